@@ -4,7 +4,9 @@
 use crate::lane::Lane;
 use crate::params::value::Table;
 use crate::params::{Brief, Feature, Ring};
-use crate::state::{Account, ClassCounters, CpuState, Heaviest, ListedFlow, Meters, Peer, Shared};
+use crate::state::{
+    Account, ClassCounters, CpuState, Heaviest, ListedFlow, Meters, Owners, Peer, Question, Shared,
+};
 use crate::wire::{Address, Bytes, update_checksum};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -99,6 +101,9 @@ pub trait Runtime {
     fn heaviest(&mut self, group: u32) -> Option<&mut Heaviest>;
     fn listed_flow(&mut self, slot: u32) -> Option<&mut ListedFlow>;
     fn index_table(&self, number: u32) -> Option<&Table>;
+    fn owners(&self, group: u32) -> Option<&Owners>;
+    /// The question is lost if too many wait.
+    fn ask(&mut self, question: &Question);
     /// One of a bounded number of peers, which is made if it is new and `create` is set.
     fn peer(&mut self, address: &Address, create: bool) -> Option<&mut Peer>;
 }

@@ -6,6 +6,7 @@
 
 mod bench;
 mod clock;
+mod gate;
 mod lanes;
 mod log;
 mod packet;

@@ -10,13 +10,13 @@ use aya_ebpf::helpers::{
     bpf_jiffies64, bpf_ktime_get_coarse_ns, bpf_ktime_get_ns, bpf_map_lookup_elem,
 };
 use aya_ebpf::macros::map;
-use aya_ebpf::maps::{Array, LruHashMap, PerCpuArray};
+use aya_ebpf::maps::{Array, LruHashMap, PerCpuArray, Queue};
 use remark_common::params::value::{MAX_PATHS, Table};
 use remark_common::params::{Brief, CLASS_ACCOUNTS, Feature, Features, Ring};
 use remark_common::runtime::{Event, Host, Runtime};
 use remark_common::state::{
     ACCOUNTS, Account, ClassCounters, CpuState, HEAVIEST_GROUPS, Heaviest, LISTED_FLOWS,
-    ListedFlow, MAX_PEERS, Meters, Peer, Shared,
+    ListedFlow, MAX_PEERS, MAX_QUESTIONS, Meters, OWNER_GROUPS, Owners, Peer, Question, Shared,
 };
 use remark_common::wire::Address;
 
@@ -52,6 +52,10 @@ static LISTED: Array<ListedFlow> = Array::with_max_entries(LISTED_FLOWS, 0);
 /// Two sets, so that the controller can fill one while the parameters point at the other.
 #[map]
 static TABLES: Array<Table> = Array::with_max_entries(2 * MAX_PATHS as u32, 0);
+#[map]
+static OWNERS: Array<Owners> = Array::with_max_entries(OWNER_GROUPS, 0);
+#[map]
+static QUESTIONS: Queue<Question> = Queue::with_max_entries(MAX_QUESTIONS, 0);
 /// The oldest makes room for a new one.
 #[map]
 static PEERS: LruHashMap<Address, Peer> = LruHashMap::with_max_entries(MAX_PEERS, 0);
@@ -148,6 +152,14 @@ impl Runtime for Kernel {
 
     fn index_table(&self, number: u32) -> Option<&Table> {
         TABLES.get(number)
+    }
+
+    fn owners(&self, group: u32) -> Option<&Owners> {
+        OWNERS.get(group)
+    }
+
+    fn ask(&mut self, question: &Question) {
+        QUESTIONS.push(question, 0).ok();
     }
 
     fn peer(&mut self, address: &Address, create: bool) -> Option<&mut Peer> {

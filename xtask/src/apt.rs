@@ -6,6 +6,7 @@ use anyhow::{Context, Result, ensure};
 use xshell::{Cmd, Shell, cmd};
 
 use crate::cargo::scratch;
+use crate::cross::Architecture;
 use crate::system;
 
 const KEYRING: &str = "/usr/share/keyrings/debian-archive-keyring.gpg";
@@ -26,21 +27,42 @@ impl Archive {
     pub fn suite(shell: &Shell, suite: &str) -> Result<Self> {
         ensure!(Path::new(KEYRING).exists(), "install debian-archive-keyring, to check {suite}");
         let state = scratch("apt").join(suite);
-        shell.create_dir(state.join("lists/partial"))?;
         let mirror = Self::system(shell)?.mirror(shell)?;
         let source = format!("deb [signed-by={KEYRING}] {mirror} {suite} main\n");
         shell.write_file(state.join("sources.list"), source)?;
-        let options = [
-            ("Dir::Etc::sourcelist", state.join("sources.list")),
-            ("Dir::Etc::sourceparts", "/dev/null".into()),
-            ("Dir::State::lists", state.join("lists")),
-            ("Dir::State::status", "/dev/null".into()),
+        let list = format!("Dir::Etc::sourcelist={}", state.join("sources.list").display());
+        Self::apart(shell, &state, vec![list, "Dir::Etc::sourceparts=/dev/null".into()])
+    }
+
+    /// This machine's sources, for another architecture.
+    pub fn foreign(shell: &Shell, architecture: Architecture) -> Result<Self> {
+        let name = architecture.name();
+        let options =
+            ["APT::Architecture", "APT::Architectures"].map(|key| format!("{key}={name}"));
+        Self::apart(shell, &scratch("apt").join(name), options.into())
+    }
+
+    fn apart(shell: &Shell, state: &Path, mut options: Vec<String>) -> Result<Self> {
+        let lists = state.join("lists");
+        shell.create_dir(lists.join("partial"))?;
+        let places = [
+            ("Dir::State::lists", &*lists),
+            ("Dir::State::status", "/dev/null".as_ref()),
             ("Dir::Cache", state),
         ];
-        let this =
-            Self { options: options.map(|(key, path)| format!("{key}={}", path.display())).into() };
+        options.extend(places.map(|(key, path)| format!("{key}={}", path.display())));
+        let this = Self { options };
         this.command(shell, "apt-get").args(["update", "-qq"]).run()?;
         Ok(this)
+    }
+
+    /// Unpacks `packages` with all that they need. Only for an archive with a state of its own.
+    pub fn unpack_all(&self, shell: &Shell, packages: &[&str], folder: &Path) -> Result<()> {
+        let plan = "install --simulate --no-install-recommends".split(' ');
+        let steps = self.command(shell, "apt-get").args(plan).args(packages).read()?;
+        let mut names =
+            steps.lines().filter_map(|step| step.strip_prefix("Inst ")?.split(' ').next());
+        names.try_for_each(|package| self.unpack(shell, package, folder))
     }
 
     pub fn dependencies(&self, shell: &Shell, package: &str) -> Result<Vec<String>> {

@@ -1,11 +1,13 @@
-//! `cargo xtask dist`: the Debian package, and the crates as users get them.
+//! `cargo xtask dist`: the Debian packages, the static binaries, and the crates as users get them.
 
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use clap::{Args, ValueEnum};
 use xshell::{Shell, cmd};
 
-use crate::cargo::scratch;
+use crate::cargo::{build_release, scratch};
+use crate::cross::Architecture;
 use crate::system::{self, program};
 
 const VERSION: &str = env!("CARGO_PKG_VERSION");
@@ -37,8 +39,47 @@ const COMPLETIONS: [(&str, &str); 3] = [
     ("remark-ctl.fish", "usr/share/fish/vendor_completions.d/remark-ctl.fish"),
 ];
 
-/// Returns the path of the package.
-pub fn deb(shell: &Shell, binary: &Path) -> Result<PathBuf> {
+/// For procd, OpenWrt's init. It goes beside the static binaries.
+const INIT_SCRIPT: &str = "remark.init";
+
+#[derive(Args)]
+pub struct Arguments {
+    /// Build only the Debian package for this machine
+    #[arg(long)]
+    native: bool,
+}
+
+/// Prints the path of each file that it makes.
+pub fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
+    let native = build_release(shell)?;
+    println!("{}", deb(shell, &native, None)?.display());
+    if arguments.native {
+        return Ok(());
+    }
+    let publish = |from: &Path, name: &str| -> Result<()> {
+        let to = scratch("dist").join(name);
+        shell.copy_file(from, &to)?;
+        println!("{}", to.display());
+        Ok(())
+    };
+    for &architecture in Architecture::value_variants() {
+        let binary = architecture.static_binary(shell)?;
+        publish(&binary, &format!("remark-ctl_{VERSION}_{}", architecture.name()))?;
+        if architecture != Architecture::NATIVE {
+            println!("{}", deb(shell, &native, Some((architecture, &binary)))?.display());
+        }
+    }
+    publish(&Path::new("packaging").join(INIT_SCRIPT), INIT_SCRIPT)
+}
+
+/// Returns the path of the package. It holds the `native` binary, which also writes the man pages, or
+/// the static one of a `foreign` architecture.
+pub fn deb(
+    shell: &Shell,
+    native: &Path,
+    foreign: Option<(Architecture, &Path)>,
+) -> Result<PathBuf> {
+    let (architecture, binary) = foreign.unwrap_or((Architecture::NATIVE, native));
     system::install(shell, &[program("dpkg-deb", "dpkg"), program("gzip", "gzip")])?;
     let stage = scratch("dist/stage");
     shell.remove_path(&stage)?;
@@ -49,21 +90,23 @@ pub fn deb(shell: &Shell, binary: &Path) -> Result<PathBuf> {
     place(binary, "usr/bin/remark-ctl")?;
     FILES.iter().try_for_each(|(from, to)| place(from.as_ref(), to))?;
     let man = stage.join("usr/share/man/man1");
-    cmd!(shell, "{binary} manual {man}").quiet().run()?;
+    cmd!(shell, "{native} manual {man}").quiet().run()?;
     for (name, to) in COMPLETIONS {
         place(&man.join(name), to)?;
         shell.remove_path(man.join(name))?;
     }
     cmd!(shell, "gzip -9 --no-name --recursive {man}").quiet().run()?;
 
-    let architecture = cmd!(shell, "dpkg --print-architecture").read()?;
+    let architecture = architecture.name();
     let libc = cmd!(shell, "getconf GNU_LIBC_VERSION").read()?.replace("glibc ", "");
+    let libraries =
+        if foreign.is_some() { String::new() } else { format!("libc6 (>= {libc}), libgcc-s1, ") };
     let size = cmd!(shell, "du -sk --apparent-size {stage}").read()?;
     let size = size.split_whitespace().next().context("du gave no size")?;
     let control = format!(
         "Package: remark\nVersion: {VERSION}\nArchitecture: {architecture}\n\
          Maintainer: The remark project\nInstalled-Size: {size}\n\
-         Depends: libc6 (>= {libc}), libgcc-s1, procps\nSection: net\nPriority: optional\n\
+         Depends: {libraries}procps\nSection: net\nPriority: optional\n\
          Description: active queue management in eBPF\n \
          Marks or drops packets by a congestion price, which keeps a link full and its\n \
          queue short.\n"

@@ -8,6 +8,7 @@ use xshell::{Shell, cmd};
 
 use crate::apt::Archive;
 use crate::cargo::{executables, scratch};
+use crate::cross::Architecture;
 use crate::dist;
 use crate::system;
 use crate::vm::{Clock, Kernel, Vm, quote};
@@ -27,9 +28,34 @@ impl KernelTests {
         binary: &Path,
         is_wanted: impl Fn(&str) -> bool,
     ) -> Result<Self> {
+        let suites = executables(shell, format!("test --quiet --no-run {packages}").trim())?;
+        Self::of_suites(shell, suites, Architecture::NATIVE, binary, is_wanted)
+    }
+
+    /// The same for the arm64 guest, with the static remark-ctl that `dist` ships.
+    pub fn build_for_arm(shell: &Shell, is_wanted: impl Fn(&str) -> bool) -> Result<Self> {
+        const SUITES: &str = "--package remark-linux --package remark-lab --package remark-tests";
+        system::install(shell, &[system::program("qemu-aarch64", "qemu-user")])?;
+        let binary = Architecture::Arm64.static_binary(shell)?;
+        let suites =
+            Architecture::Arm64.executables(shell, &format!("test --quiet --no-run {SUITES}"))?;
+        Self::of_suites(shell, suites, Architecture::Arm64, &binary, is_wanted)
+    }
+
+    fn of_suites(
+        shell: &Shell,
+        suites: Vec<PathBuf>,
+        architecture: Architecture,
+        binary: &Path,
+        is_wanted: impl Fn(&str) -> bool,
+    ) -> Result<Self> {
+        let launcher = (architecture != Architecture::NATIVE)
+            .then(|| format!("qemu-{}", architecture.machine()));
         let mut tests = Vec::new();
-        for suite in executables(shell, format!("test --quiet --no-run {packages}").trim())? {
-            let list = cmd!(shell, "{suite} --ignored --list --format terse").read()?;
+        for suite in suites {
+            let launcher = launcher.as_deref();
+            let list =
+                cmd!(shell, "env {launcher...} {suite} --ignored --list --format terse").read()?;
             let names = list.lines().filter_map(|line| line.strip_suffix(": test"));
             tests.extend(
                 names.filter(|name| is_wanted(name)).map(|name| (suite.clone(), name.to_owned())),
@@ -42,8 +68,11 @@ impl KernelTests {
             paths.push(("REMARK_PROMETHEUS", prometheus(shell)?));
         }
         if needs("package::the_") {
-            paths.push(("REMARK_DEB", dist::deb(shell, binary)?));
+            paths.push(("REMARK_DEB", dist::deb(shell, binary, None)?));
             paths.push(("REMARK_PACKAGED", dist::build_packaged(shell)?));
+        }
+        if needs("static_binary::") {
+            paths.push(("REMARK_STATIC", architecture.static_binary(shell)?));
         }
         paths.push(("REMARK_CTL", binary.into()));
         let command = |(suite, name): &(PathBuf, String)| {
@@ -71,12 +100,9 @@ impl KernelTests {
         Ok(())
     }
 
-    pub fn run_in_vms(&self, shell: &Shell, kernels: &[Kernel]) -> Result<()> {
+    pub fn run_in_vm(&self, shell: &Shell, kernel: Kernel) -> Result<()> {
         let command = vec!["sh".into(), "-c".into(), self.script()];
-        let run = |kernel: &Kernel| {
-            Vm::prepare(shell, *kernel)?.run(shell, Clock::Real, std::slice::from_ref(&command))
-        };
-        kernels.iter().map(run).collect::<Vec<Result<()>>>().into_iter().collect()
+        Vm::prepare(shell, kernel)?.run(shell, Clock::Real, &[command])
     }
 
     fn script(&self) -> String {

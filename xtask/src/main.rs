@@ -5,6 +5,7 @@ mod apt;
 mod cargo;
 mod checkout;
 mod compare;
+mod cross;
 mod dist;
 mod ebpf;
 mod fuzz;
@@ -43,8 +44,8 @@ enum Task {
     Compare(compare::Arguments),
     /// Run `remark-ctl bench` in turns with another binary's; takes twelve minutes
     Against(against::Arguments),
-    /// Build the Debian package, into target/dist
-    Dist,
+    /// Build a Debian package and a static binary for amd64 and arm64, into target/dist
+    Dist(dist::Arguments),
     /// Change settings under traffic for ten minutes, then attach and detach 1,000 times
     Soak,
     /// Hold the simulator against the live testbed and against ns-2; takes three minutes
@@ -77,10 +78,7 @@ fn run(task: Task) -> Result<()> {
         Task::Targets { filter } => targets::run(&shell, filter.as_deref().unwrap_or_default()),
         Task::Compare(arguments) => compare::run(&shell, &arguments),
         Task::Against(arguments) => against::run(&shell, &arguments),
-        Task::Dist => {
-            println!("{}", dist::deb(&shell, &cargo::build_release(&shell)?)?.display());
-            Ok(())
-        }
+        Task::Dist(arguments) => dist::run(&shell, &arguments),
         Task::Soak => test::soak(&shell),
         Task::Simulator => simulator::run(&shell),
         Task::Fuzz { seconds } => fuzz::run(&shell, seconds),

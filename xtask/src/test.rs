@@ -14,9 +14,10 @@ use crate::system::{self, Need, program};
 use crate::vm::Kernel;
 
 /// The end-to-end tests check remark against these independent tools.
-const TOOLS: [Need; 10] = [
+const TOOLS: [Need; 11] = [
     program("ip", "iproute2"),
     program("ethtool", "ethtool"),
+    program("nft", "nftables"),
     program("ping", "iputils-ping"),
     program("bpftool", "bpftool"),
     program("setpriv", "util-linux"),
@@ -42,6 +43,11 @@ const QUIET: &[&str] = &["bpf::", "agreement::", "simulator::"];
 /// What a rebuilt eBPF object is tested by.
 const ABOUT_THE_PROGRAMS: &[&str] =
     &["bpf::", "agreement::", "marking::", "max_price::", "packets::"];
+/// What runs on arm64: the programs under its verifier and compiler, and the daemon's work there.
+const CORE: &[&str] =
+    &["bpf::fixtures::", "agreement::", "marking::", "lifecycle::", "gateway::", STATIC];
+/// They need a static binary, whose build takes minutes.
+const STATIC: &str = "static_binary::";
 /// The kernel tests of `--quick`, less those that take long.
 const QUICK: &[&str] = &["bpf::", "compatibility::"];
 const LONG: &[&str] = &["stay_small", FULL_SPEED];
@@ -61,7 +67,7 @@ pub struct Arguments {
     vm: bool,
 
     /// The kernels of --vm
-    #[arg(long, requires = "vm", value_delimiter = ',', default_value = "6.1,6.12,newest")]
+    #[arg(long, requires = "vm", value_delimiter = ',', default_value = "6.1,6.12,newest,arm64")]
     kernel: Vec<Kernel>,
 
     /// Run only the kernel tests whose names contain one of these
@@ -82,9 +88,22 @@ pub fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
             && !has_any(name, &[SOAK, TARGETS])
             && !has_any(name, out_of_reach)
     };
-    let tests = KernelTests::build(shell, ALL_SUITES, &install(shell)?, is_wanted)?;
-    let tests = tests.verbose(!arguments.filters.is_empty());
-    if arguments.vm { tests.run_in_vms(shell, &arguments.kernel) } else { tests.run(shell) }
+    let verbose = !arguments.filters.is_empty();
+    let native = || KernelTests::build(shell, ALL_SUITES, &install(shell)?, is_wanted);
+    if !arguments.vm {
+        return native()?.verbose(verbose).run(shell);
+    }
+    let run_on = |&kernel: &Kernel| {
+        let is_core = |name: &str| is_wanted(name) && has_any(name, CORE) && !has_any(name, LONG);
+        let tests = if kernel == Kernel::Arm64 {
+            KernelTests::build_for_arm(shell, is_core)
+        } else {
+            native()
+        };
+        tests?.verbose(verbose).run_in_vm(shell, kernel)
+    };
+    // One kernel's failure must not hide the others'.
+    arguments.kernel.iter().map(run_on).collect::<Vec<_>>().into_iter().collect()
 }
 
 fn quick(shell: &Shell) -> Result<()> {
@@ -104,8 +123,9 @@ fn quick(shell: &Shell) -> Result<()> {
 fn everything(shell: &Shell) -> Result<()> {
     check_format(shell)?;
     let binary = install(shell)?;
-    let is_traffic =
-        |name: &str| !has_any(name, &[SOAK, TARGETS, ONLY_IN_THE_VM]) && !has_any(name, QUIET);
+    let is_traffic = |name: &str| {
+        !has_any(name, &[SOAK, TARGETS, ONLY_IN_THE_VM, STATIC]) && !has_any(name, QUIET)
+    };
     let light = KernelTests::build(shell, END_TO_END, &binary, |name| {
         is_traffic(name) && !name.contains(FULL_SPEED)
     })?;

@@ -17,8 +17,14 @@ mount -t overlay -o lowerdir=/host,upperdir=/memory/upper,workdir=/memory/work o
 
 FOLDER=$(cat /exchange/folder)
 export FOLDER
-mkdir -p /new/usr/lib/modules
-mount --bind "/new$FOLDER/lib/modules" /new/usr/lib/modules
+# A guest of another architecture has a root without the checkout.
+if [ ! -e "/new$FOLDER" ]; then
+    mkdir -p "/new$(cat /exchange/checkout)"
+    mount -t 9p -o $options,ro,cache=loose checkout "/new$(cat /exchange/checkout)"
+    ln -s /run /new/var/run
+fi
+mkdir -p /new/lib/modules
+mount --bind "/new$FOLDER/lib/modules" /new/lib/modules
 mount --move /exchange "/new$FOLDER/exchange"
 mount -t proc proc /new/proc
 mount -t sysfs sysfs /new/sys

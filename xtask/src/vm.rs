@@ -1,5 +1,6 @@
 //! Debian's stock kernels in QEMU. The guest has no way to a network, and sees this machine's
 //! files read-only under a layer in memory, so it can run what was built here and change nothing.
+//! The arm64 guest has a root of its own, and sees only the checkout.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -10,9 +11,10 @@ use xshell::{Shell, cmd};
 
 use crate::apt::Archive;
 use crate::cargo::scratch;
+use crate::cross::Architecture;
 use crate::system::{self, Need, package, program};
 
-const NEEDS: [Need; 7] = [
+const NEEDS: [Need; 10] = [
     program("qemu-system-x86_64", "qemu-system-x86"),
     package("busybox-static"),
     program("depmod", "kmod"),
@@ -20,13 +22,32 @@ const NEEDS: [Need; 7] = [
     program("xz", "xz-utils"),
     program("ip", "iproute2"),
     program("nft", "nftables"),
+    program("pppd", "ppp"),
+    program("pppoe-server", "pppoe"),
+    program("wg", "wireguard-tools"),
+];
+/// What the tests that run on arm64 need there.
+const ARM_PACKAGES: [&str; 13] = [
+    "base-files",
+    "busybox-static",
+    "coreutils",
+    "dash",
+    "grep",
+    "sed",
+    "util-linux",
+    "kmod",
+    "iproute2",
+    "iputils-ping",
+    "ethtool",
+    "bpftool",
+    "nftables",
 ];
 const BOOT_MODULES: [&str; 4] = ["virtio_pci", "9pnet_virtio", "9p", "overlay"];
 const INIT: &str = include_str!("vm-init.sh");
 /// Ends a guest that hangs.
 const TIME_LIMIT: &str = "90m";
 
-#[derive(Clone, Copy, ValueEnum)]
+#[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Kernel {
     /// Debian 12's own, which has no TCX
     #[value(name = "6.1")]
@@ -35,6 +56,8 @@ pub enum Kernel {
     V6_12,
     /// The latest in the backports of Debian 13
     Newest,
+    /// Debian 12's own for that architecture
+    Arm64,
 }
 
 impl Kernel {
@@ -42,6 +65,7 @@ impl Kernel {
         match self {
             Self::V6_1 | Self::Newest => "linux-image-amd64",
             Self::V6_12 => "linux-image-6.12-amd64",
+            Self::Arm64 => "linux-image-arm64",
         }
     }
 
@@ -63,6 +87,7 @@ pub enum Clock {
 }
 
 pub struct Vm {
+    kernel: Kernel,
     folder: PathBuf,
     pub release: String,
 }
@@ -71,23 +96,31 @@ impl Vm {
     /// Unpacks the kernel without installing it, once.
     pub fn prepare(shell: &Shell, kernel: Kernel) -> Result<Self> {
         system::install(shell, &NEEDS)?;
+        if kernel == Kernel::Arm64 {
+            system::install(shell, &[program("qemu-system-aarch64", "qemu-system-arm")])?;
+        }
         let folder = scratch("vm").join(kernel.name());
         let unpacked = folder.join("release");
         if !unpacked.exists() {
             shell.remove_path(&folder)?;
             shell.write_file(&unpacked, unpack(shell, kernel, &shell.create_dir(&folder)?)?)?;
         }
-        let this = Self { release: shell.read_file(unpacked)?, folder };
+        let this = Self { kernel, release: shell.read_file(unpacked)?, folder };
         this.build_initramfs(shell)?;
         Ok(this)
     }
 
     /// Later packages keep it beside the modules.
     fn image(&self) -> PathBuf {
-        let Self { folder, release } = self;
+        let Self { folder, release, .. } = self;
         Some(folder.join(format!("boot/vmlinuz-{release}")))
             .filter(|image| image.exists())
             .unwrap_or_else(|| folder.join(format!("lib/modules/{release}/vmlinuz")))
+    }
+
+    /// What the guest has as its own.
+    fn root(&self) -> PathBuf {
+        if self.kernel == Kernel::Arm64 { self.folder.join("root") } else { "/".into() }
     }
 
     /// A folder that the guest can write to, at the same path on both sides.
@@ -108,7 +141,7 @@ impl Vm {
 
     /// Runs the commands in order, in the checkout, and stops at the first that fails.
     pub fn run(&self, shell: &Shell, clock: Clock, commands: &[Vec<String>]) -> Result<()> {
-        let Self { folder, release } = self;
+        let Self { folder, release, .. } = self;
         let exchange = self.exchange();
         shell.remove_path(&exchange)?;
         let mut script =
@@ -128,31 +161,40 @@ impl Vm {
                 format!("local,mount_tag={tag},path={path},security_model=none{more}"),
             ]
         };
-        cmd!(
-            shell,
-            "timeout --foreground {TIME_LIMIT} qemu-system-x86_64 -accel tcg -cpu max -m 2G"
-        )
-        .args(match clock {
-            // With two, a kernel that patches its own code can panic on a stale breakpoint.
-            Clock::Real => ["-smp", "1"],
-            Clock::FastInstructions => ["-icount", "shift=0,sleep=off"],
-            Clock::Instructions => ["-icount", "shift=1,sleep=off"],
-        })
-        .args("-display none -monitor none -serial stdio -no-reboot".split(' '))
-        // A NIC with a speed and a carrier of its own, on a hub that leads nowhere.
-        .args(
-            "-nic none -netdev hubport,id=hub,hubid=0 -device e1000,netdev=hub,romfile=".split(' '),
-        )
-        .arg("-kernel")
-        .arg(self.image())
-        .arg("-initrd")
-        .arg(folder.join("initramfs.cpio"))
-        .args(["-append", "console=ttyS0 loglevel=1 panic=-1 mitigations=off tsc=reliable"])
-        .args(share("host", Path::new("/"), ",readonly=on,multidevs=remap"))
-        .args(share("exchange", &exchange, ""))
-        .stdin("")
-        .quiet()
-        .run()?;
+        let (machine, console) = if self.kernel == Kernel::Arm64 {
+            ("qemu-system-aarch64 -machine virt -cpu cortex-a72", "ttyAMA0")
+        } else {
+            ("qemu-system-x86_64 -cpu max", "ttyS0")
+        };
+        let (machine, checkout) = (machine.split(' '), crate::checkout::root());
+        shell.write_file(exchange.join("checkout"), checkout.to_string_lossy().as_bytes())?;
+        cmd!(shell, "timeout --foreground {TIME_LIMIT} {machine...} -accel tcg -m 2G")
+            .args(match clock {
+                // With two, a kernel that patches its own code can panic on a stale breakpoint.
+                Clock::Real => ["-smp", "1"],
+                Clock::FastInstructions => ["-icount", "shift=0,sleep=off"],
+                Clock::Instructions => ["-icount", "shift=1,sleep=off"],
+            })
+            .args("-display none -monitor none -serial stdio -no-reboot".split(' '))
+            // A NIC with a speed and a carrier of its own, on a hub that leads nowhere.
+            .args(
+                "-nic none -netdev hubport,id=hub,hubid=0 -device e1000,netdev=hub,romfile="
+                    .split(' '),
+            )
+            .arg("-kernel")
+            .arg(self.image())
+            .arg("-initrd")
+            .arg(folder.join("initramfs.cpio"))
+            .args([
+                "-append",
+                &format!("console={console} loglevel=1 panic=-1 mitigations=off tsc=reliable"),
+            ])
+            .args(share("host", &self.root(), ",readonly=on,multidevs=remap"))
+            .args(share("checkout", checkout, ",readonly=on,multidevs=remap"))
+            .args(share("exchange", &exchange, ""))
+            .stdin("")
+            .quiet()
+            .run()?;
         let status =
             fs::read_to_string(exchange.join("status")).context("the guest did not finish")?;
         ensure!(status.trim() == "0", "a command in the guest exited with {}", status.trim());
@@ -160,11 +202,11 @@ impl Vm {
     }
 
     fn build_initramfs(&self, shell: &Shell) -> Result<()> {
-        let Self { folder, release } = self;
+        let Self { folder, release, .. } = self;
         let stage = folder.join("initramfs");
         shell.remove_path(&stage)?;
         shell.write_file(stage.join("init"), INIT)?;
-        shell.copy_file("/bin/busybox", stage.join("busybox"))?;
+        shell.copy_file(self.root().join("bin/busybox"), stage.join("busybox"))?;
         let modprobe = system::find("modprobe").context("modprobe is missing")?;
         let steps =
             cmd!(shell, "{modprobe} -d {folder} -S {release} --show-depends -a {BOOT_MODULES...}")
@@ -192,8 +234,12 @@ fn unpack(shell: &Shell, kernel: Kernel, folder: &Path) -> Result<String> {
     eprintln!("downloading {meta} into {}", folder.display());
     let archive = match kernel {
         Kernel::Newest => Archive::suite(shell, "trixie-backports")?,
+        Kernel::Arm64 => Archive::foreign(shell, Architecture::Arm64)?,
         _ => Archive::system(shell)?,
     };
+    if kernel == Kernel::Arm64 {
+        archive.unpack_all(shell, &ARM_PACKAGES, &shell.create_dir(folder.join("root"))?)?;
+    }
     let images = archive.dependencies(shell, meta)?;
     let release = (images.iter().find_map(|name| name.strip_prefix("linux-image-")))
         .with_context(|| format!("{meta} names no kernel"))?;

@@ -17,6 +17,8 @@ pub enum Feature {
     Fair,
     /// Account and act: that price shares the link among hosts first.
     Hosts,
+    /// Classify: the controller tells which host is behind NAT.
+    Nat,
     /// Account, probability and act: flows are counted, and packets priced by their value.
     Value,
 }

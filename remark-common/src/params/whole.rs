@@ -80,6 +80,7 @@ impl Params {
             .with(Feature::Padding, self.least_bytes != 0)
             .with(Feature::Fair, self.fair.is_on())
             .with(Feature::Hosts, self.fair.has_hosts())
+            .with(Feature::Nat, self.flags.has(Flags::NAT))
             .with(Feature::Value, self.value.is_on())
     }
 
@@ -116,6 +117,8 @@ impl Flags {
     pub const L4S: Self = Self(512);
     /// ECT(1) packets are treated as Not-ECT.
     pub const IGNORE_ECT_1: Self = Self(1024);
+    /// The controller answers questions about the hosts behind NAT.
+    pub const NAT: Self = Self(2048);
 
     #[must_use]
     pub fn with(self, flag: Self, on: bool) -> Self {

@@ -2,6 +2,7 @@
 //! to date. Only a flow's first packet in each period has much to do here.
 
 use super::context::Context;
+use super::inside;
 use super::parse::Parsed;
 use crate::lane::Lane;
 use crate::params::fair::{COST_BITS, MAX_SLOPE};
@@ -42,11 +43,10 @@ pub fn find(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
     let hash = cx.cpu.hide_from_verifier(parsed.ip.flow_hash(params.flow_key));
     let (fair, now_ms) = (&params.fair, params.now_ms());
     let is_markable = parsed.ecn(cx) != Ecn::NOT_ECT;
-    let [source, destination] = parsed.ip.addresses().unwrap_or_default();
     // Under `--fair flows` a host matters only as the sender of a flood.
-    let is_destination = cx.has(Feature::Hosts) && fair.is_inside_destination != 0;
-    let host_hash = (if is_destination { destination } else { source }).hash(params.flow_key);
-    let host_hash = cx.cpu.hide_from_verifier(host_hash);
+    let source = || parsed.ip.addresses().unwrap_or_default()[0];
+    let address = if cx.has(Feature::Hosts) { cx.cpu.host } else { source() };
+    let host_hash = cx.cpu.hide_from_verifier(address.hash(params.flow_key));
     let cost = cost_of(cx, host_hash)?;
     let slope = (fair.brief.slope.wrapping_mul(cost) >> COST_BITS).min(MAX_SLOPE);
     cx.cpu.share.slope = slope;
@@ -83,6 +83,10 @@ pub fn find(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
     if !may_be_sparse {
         account.leave_fast_lane();
         cx.cpu.is_in_a_crowd = 1;
+    }
+    // A flow asks once a period at most, and one of a single packet never does.
+    if cx.has(Feature::Nat) && is_active {
+        inside::ask(packet, cx.runtime, cx.cpu);
     }
     if (at_ms ^ now_ms) >> WINDOW_BITS != 0 {
         end_window(packet, cx.runtime, params, cx.cpu, Ended::new(at_ms, now_ms, false));
@@ -168,7 +172,7 @@ fn end_window(
     let group = runtime.heaviest(group).filter(|_| ended & Ended::JUST_NOW != 0)?;
     let place = cpu.hide_from_verifier(group.place_for(hash, volume, now_ms)? as u32);
     let entry = &mut group.0[place as usize % group.0.len()];
-    (entry.hash, entry.at_ms, entry.volume) = (hash, now_ms, volume);
+    (entry.hash, entry.at_ms, entry.volume, entry.host) = (hash, now_ms, volume, cpu.host);
     (entry.excess, entry.level, entry.lane) = (excess, params.fair.brief.level(excess), lane);
     entry.tuple.read(&Parsed::take_over(packet, &cpu.handover)?.ip);
     Some(())

@@ -1,10 +1,16 @@
 //! A price that its controller no longer refreshes gives no signal.
 
+use super::context::Context;
 use crate::params::{LIFETIME_NS, Params};
-use crate::runtime::{Event, Runtime};
+use crate::runtime::{Event, Host, Runtime};
 use crate::state::CpuState;
 
 const QUIET_NS: u64 = 10_000_000_000;
+
+/// Whether a controller keeps the parameters fresh.
+pub fn has_controller(host: &mut impl Host) -> bool {
+    Context::new(&(), host, None).is_some_and(|cx| !has_expired(cx.params(), cx.runtime, cx.cpu))
+}
 
 /// Also brings this CPU's clock up to date.
 pub fn has_expired(params: &Params, runtime: &impl Runtime, cpu: &mut CpuState) -> bool {

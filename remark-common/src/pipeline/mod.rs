@@ -20,6 +20,7 @@ mod context;
 mod control_traffic;
 mod expiry;
 mod fair_price;
+mod inside;
 mod l4s;
 mod mlp_end;
 mod parse;
@@ -27,6 +28,7 @@ mod probability;
 mod reverse;
 mod rewrite;
 
+pub use expiry::has_controller;
 pub use reverse::run_reverse;
 
 use core::hint::black_box;
@@ -66,6 +68,9 @@ pub fn run(packet: &impl Packet, host: &mut impl Host, known: Option<Features>) 
         return verdict;
     }
     // Called from here, since Linux 6.1 has no stack for it any deeper.
+    if known.is_none_or(|known| known.has(Feature::Hosts)) {
+        inside::find(packet, host);
+    }
     if known.is_none_or(|known| known.has(Feature::Fair)) {
         accounts::find(packet, host);
     }

@@ -1,9 +1,10 @@
 //! What one CPU writes. No other CPU does, so it needs no lock or atomic.
 
 use super::counters::Counters;
+use super::owner::Question;
 use super::recent_drops::RecentDrops;
 use crate::chance::{Hazard, Random};
-use crate::wire::Tuple;
+use crate::wire::{Address, Tuple};
 
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
@@ -18,6 +19,10 @@ pub struct CpuState {
     /// Room for the present packet's fields. The kernel's stack has too little.
     pub(crate) tuple: Tuple,
     pub(crate) handover: Handover,
+    /// The present packet's inside address.
+    pub(crate) host: Address,
+    /// Its `flow` is 0 unless the controller should be asked for that address.
+    pub(crate) question: Question,
     pub(crate) share: Share,
     /// 1 if the present packet starts a flow, and the budget for that is running out.
     pub(crate) is_in_a_crowd: u64,

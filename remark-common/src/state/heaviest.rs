@@ -2,7 +2,7 @@
 //! to read.
 
 use super::account::{VOLUME_BITS, WINDOW_BITS};
-use crate::wire::Tuple;
+use crate::wire::{Address, Tuple};
 
 /// The flows have this many groups, and the hosts as many after them.
 pub const HEAVIEST_GROUPS: u32 = 64;
@@ -15,6 +15,8 @@ const LIFETIME_MS: u32 = 2 << WINDOW_BITS;
 pub struct Heavy {
     /// Of a host, that of any one of its packets.
     pub tuple: Tuple,
+    /// Under `--fair hosts`, the inside address. Behind NAT the tuple does not have it.
+    pub host: Address,
     pub(crate) hash: u32,
     pub(crate) at_ms: u32,
     pub(crate) volume: u32,

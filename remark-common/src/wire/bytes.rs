@@ -4,7 +4,8 @@ use core::cell::Cell;
 use core::marker::PhantomData;
 
 /// No header that remark reads lies further in. The kernel's verifier needs a bound on an offset.
-const MAX_OFFSET: u32 = 0x3fff;
+/// As a mask, this also shows it that the offset is even, as that of every header is.
+const MAX_OFFSET: u32 = 0x3ffe;
 
 /// The part of a packet that can be read in place. It is held as two pointers because that is the
 /// only form of bounds check that the verifier understands.
@@ -63,7 +64,7 @@ impl<'a> Bytes<'a> {
 
     pub fn set_u16(self, offset: u32, word: u16) -> Option<()> {
         let at = self.header::<2>(offset)?.0.cast::<u16>();
-        // SAFETY: the word lies in the packet. As in `load`, alignment is the verifier's concern.
+        // SAFETY: the word lies in the packet, and is aligned as in `load`.
         unsafe {
             if IN_KERNEL { at.write(word.to_be()) } else { at.write_unaligned(word.to_be()) }
         };
@@ -87,15 +88,22 @@ impl<const N: usize> Header<'_, N> {
     }
 
     /// Four bytes in the machine's own order, which is good enough for a hash.
+    ///
+    /// It takes two loads, since an IP header can lie two bytes past a multiple of four.
     pub fn raw_u32<const AT: usize>(self) -> u32 {
-        self.load::<u32, AT>()
+        const { assert!(AT + size_of::<u32>() <= N) };
+        let first = self.load::<u16, AT>();
+        let second = Self(self.0.wrapping_add(size_of::<u16>()), PhantomData).load::<u16, AT>();
+        let [low, high] =
+            if cfg!(target_endian = "little") { [first, second] } else { [second, first] };
+        u32::from(high) << 16 | u32::from(low)
     }
 
-    /// `T` must be an integer.
+    /// `T` must be `u8` or `u16`.
     fn load<T, const AT: usize>(self) -> T {
-        const { assert!(AT + size_of::<T>() <= N) };
-        // SAFETY: the bytes lie in the header. For BPF an unaligned read would compile to one load a
-        // byte; there the verifier refuses the program if the machine cannot make a load.
+        const { assert!(AT + size_of::<T>() <= N && AT.is_multiple_of(size_of::<T>())) };
+        // SAFETY: the bytes lie in the header. In the kernel a packet starts at an even address, and
+        // so does a header. An unaligned read would there compile to one load a byte.
         unsafe {
             let at = self.0.add(AT).cast::<T>();
             if IN_KERNEL { at.read() } else { at.read_unaligned() }

@@ -83,7 +83,8 @@ fn is_l2tp_control(packet: Bytes, at: u32) -> Option<bool> {
     }
     let end = at + 6 + 2 * u32::from(flags & LENGTH != 0) + 4 * u32::from(flags & SEQUENCE != 0);
     let padding = if flags & OFFSET != 0 { 2 + u32::from(packet.u16(end)?) } else { 0 };
-    Some(flags & 0xf == 2 && is_ppp_control(packet, end + padding)?)
+    // Only even offsets can be read.
+    Some(flags & 0xf == 2 && padding % 2 == 0 && is_ppp_control(packet, end + padding)?)
 }
 
 /// RFC 2637, section 4.1.

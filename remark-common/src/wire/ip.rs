@@ -54,6 +54,17 @@ impl From<u128> for Address {
     }
 }
 
+impl From<core::net::IpAddr> for Address {
+    fn from(address: core::net::IpAddr) -> Self {
+        match address {
+            core::net::IpAddr::V4(address) => address.to_ipv6_mapped(),
+            core::net::IpAddr::V6(address) => address,
+        }
+        .to_bits()
+        .into()
+    }
+}
+
 impl From<Address> for core::net::IpAddr {
     fn from(address: Address) -> Self {
         core::net::Ipv6Addr::from_bits(u128::from(address.high) << 64 | u128::from(address.low))

@@ -117,6 +117,7 @@ impl Controller {
             flags: (base.flags.with(Flags::LINEAR, is_linear))
                 .with(Flags::STEERED, !self.is_pinned())
                 .with(Flags::SPACE_DROPS, is_protected)
+                .with(Flags::NAT, fairness.nat)
                 .with(Flags::LANES, has_lanes)
                 .with(Flags::LONG_QUEUE, has_lanes && is_long),
             hazard: Hazard::from_exponent(self.price.exponent),

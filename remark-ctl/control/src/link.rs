@@ -22,6 +22,16 @@ choice! {
     }
 }
 
+choice! {
+    /// One of the two links of an interface.
+    Direction {
+        /// what leaves it
+        Upload,
+        /// what arrives on it
+        Download,
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Link {
     pub rate: Rate,

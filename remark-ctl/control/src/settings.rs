@@ -10,7 +10,7 @@ use crate::class::Class;
 use crate::fair::{Fair, Fairness};
 use crate::handling::Handling;
 use crate::law::{Constants, LawKind};
-use crate::link::Link;
+use crate::link::{Direction, Link};
 use crate::mlp::{Mlp, Role};
 use crate::value::Value;
 
@@ -28,6 +28,8 @@ choice! {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Settings {
+    /// Under `--upload` or `--download`.
+    pub direction: Option<Direction>,
     pub link: Link,
     pub pricing: Pricing,
     pub fairness: Fairness,
@@ -62,6 +64,11 @@ impl Settings {
         self.fairness.fair != Fair::Off
     }
 
+    /// The flag that gives the link's rate.
+    pub fn rate_flag(&self) -> String {
+        self.direction.map_or("--rate".into(), |direction| format!("--{direction}"))
+    }
+
     /// The constants that the law reads, by name.
     pub fn constants(&self) -> BTreeMap<&'static str, f64> {
         self.pricing.constants.in_use_by(self.pricing.law, self.link.queue)
@@ -79,6 +86,7 @@ impl fmt::Display for Settings {
         let (Link { queue, rate, target, .. }, Pricing { law, pinned, .. }) =
             (self.link, &self.pricing);
         let (hook, target) = (self.handling.hook, Time(target));
+        self.direction.map_or(Ok(()), |direction| write!(out, "{direction}: "))?;
         write!(out, "hook {hook}, queue {queue}, rate {rate}, target {target}, law {law}")?;
         pinned.map_or(Ok(()), |price| write!(out, ", price pinned at {price}"))
     }

@@ -73,7 +73,9 @@ pub struct Reading {
     pub seen: Counters,
     /// In the real qdisc, also where the price goes by a virtual queue.
     pub queued_bytes: f64,
-    /// The part of that which the qdisc does not hold back on purpose.
+    /// All that has entered the ifb device, if the queue is on one.
+    pub redirected_bytes: Option<u64>,
+    /// The part of the queue which the qdisc does not hold back on purpose.
     pub waiting_bytes: f64,
     /// Of the queue that the price goes by.
     pub delay_seconds: f64,
@@ -194,6 +196,8 @@ impl Monitor {
             }
         } else if is_bypassed(|reading| reading.by_ports) {
             "its ports carry them without it, so attach to the port by which they leave"
+        } else if span.array_windows().all(|[from, to]| misses_the_ifb(from, to)) {
+            "a tc program or filter at ingress accepts them before the redirect to their queue; let it pass them on, or use --queue virtual"
         } else {
             return None;
         };
@@ -211,9 +215,11 @@ impl Monitor {
         let megabits = carried * 8e-6 / time.as_secs_f64();
         (is_slow && stands && !link.is_stalled && link.interface.running).then(|| {
             format!(
-                "a queue stands while {} carries only {megabits:.2} Mbit/s, so --rate {} is too \
+                "a queue stands while {} carries only {megabits:.2} Mbit/s, so {} {} is too \
                  high; set it a little under what the link carries",
-                link.interface.name, settings.link.rate
+                link.interface.name,
+                settings.rate_flag(),
+                settings.link.rate
             )
         })
     }
@@ -241,7 +247,7 @@ impl Monitor {
                 "let remark drop, with --not-ect drop"
             }
             _ if settings.pricing.law != auto::KIND => "for TCP, use --law auto",
-            _ if settings.link.queue == Queue::Virtual => "check that --rate is not too low",
+            _ if settings.link.queue == Queue::Virtual => "check that the rate is not too low",
             _ => "there are more flows than so short a queue can hold, so raise --target",
         };
         (least > LONG_QUEUE * settings.link.working_target()).then(|| {
@@ -251,6 +257,16 @@ impl Monitor {
             )
         })
     }
+}
+
+/// Whether most of what remark has passed did not reach the queue, which had room for it.
+fn misses_the_ifb(from: &Reading, to: &Reading) -> bool {
+    let seen = to.seen.zip(from.seen, u64::wrapping_sub);
+    let (passed, has_room) =
+        (seen.bytes.saturating_sub(seen.dropped_bytes), to.waiting_bytes == 0.0);
+    from.redirected_bytes.zip(to.redirected_bytes).is_some_and(|(before, after)| {
+        has_room && seen.packets >= 20 && after >= before && passed > 2 * (after - before)
+    })
 }
 
 fn overload(controller: &Controller) -> Option<String> {

@@ -53,8 +53,13 @@ pub fn detach(name: &str) -> Result<bool> {
     if let Some(client) = Client::find(name, &mut netlink)? {
         return client.command(&Request::Detach).map(|_| true);
     }
+    let may_clear = privileges::require("detach", &[privileges::NET_ADMIN]);
+    // An ifb device outlives both a killed daemon and the interface that it served.
+    if may_clear.is_ok() && netlink.find(name).is_none() && netlink.remove_ifbs(None)? {
+        return Ok(true);
+    }
     let interface = netlink.interface(name)?;
-    privileges::require("detach", &[privileges::NET_ADMIN])?;
+    may_clear?;
     let _claim = Claim::take(Endpoint::On(&interface))?;
     instance::clear(&interface, &mut netlink)
 }

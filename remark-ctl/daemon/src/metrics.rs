@@ -5,6 +5,8 @@ use std::time::Duration;
 use anyhow::Result;
 use clap::ValueEnum;
 use prometheus::{CounterVec, GaugeVec, Histogram, HistogramOpts, Opts, Registry, TextEncoder};
+use remark_control::Direction;
+use remark_settings::Options;
 
 use super::health::ProblemKind;
 use super::status::{ClassStatus, Status, Traffic};
@@ -59,73 +61,100 @@ const TRAFFIC: [Series<Traffic>; 5] = [
     }),
 ];
 
-/// What is kept from period to period. The rest comes from the status at each scrape.
-pub struct Metrics {
-    delay: Histogram,
-    lateness: Histogram,
-}
+const DIRECTIONS: [Option<Direction>; 3] =
+    [None, Some(Direction::Upload), Some(Direction::Download)];
+
+/// What is kept from period to period: the histograms of each direction's delay and lateness. The rest
+/// comes from the status at each scrape.
+pub struct Metrics(Vec<(Option<Direction>, [Histogram; 2])>);
 
 impl Metrics {
     pub fn new() -> Result<Self> {
-        let histogram = |name: &str, help: &str, buckets: &[f64]| {
-            Histogram::with_opts(HistogramOpts::new(name, help).buckets(buckets.into()))
-        };
-        Ok(Self {
-            delay: histogram("queue_delay_seconds", "The delay at each period.", &DELAY_BUCKETS)?,
-            lateness: histogram(
+        let histograms = |direction| {
+            let histogram = |name: &str, help: &str, buckets: &[f64]| {
+                Histogram::with_opts(
+                    HistogramOpts::from(options(name, help, direction)).buckets(buckets.into()),
+                )
+            };
+            let delay =
+                histogram("queue_delay_seconds", "The delay at each period.", &DELAY_BUCKETS)?;
+            let lateness = histogram(
                 "controller_lateness_seconds",
                 "How much longer than its setting each period took.",
                 &LATENESS_BUCKETS,
-            )?,
-        })
+            )?;
+            Ok((direction, [delay, lateness]))
+        };
+        DIRECTIONS.into_iter().map(histograms).collect::<Result<_>>().map(Self)
     }
 
-    pub fn observe(&self, delay_seconds: f64, lateness: Duration) {
-        self.delay.observe(delay_seconds);
-        self.lateness.observe(lateness.as_secs_f64());
+    pub fn observe(&self, direction: Option<Direction>, delay_seconds: f64, lateness: Duration) {
+        for (histogram, value) in self.of(direction).zip([delay_seconds, lateness.as_secs_f64()]) {
+            histogram.observe(value);
+        }
+    }
+
+    fn of(&self, direction: Option<Direction>) -> impl Iterator<Item = &Histogram> {
+        self.0.iter().filter(move |it| it.0 == direction).flat_map(|it| &it.1)
     }
 
     /// There is no status before the interface has first been there.
     pub fn render(
         &self,
         interface: &str,
+        given: &Options,
         attached: bool,
         status: Option<&Status>,
     ) -> Result<String> {
         let labels = [("interface".into(), interface.into())].into();
-        let page = Page(Registry::new_custom(Some("remark".into()), Some(labels))?);
-        page.0.register(Box::new(self.delay.clone()))?;
-        page.0.register(Box::new(self.lateness.clone()))?;
-        page.add_one("attached", "0 while remark waits for its interface.", attached.into())?;
-        if let Some(status) = status {
-            for (name, help, value) in LINK {
-                page.add_one(name, help, value(status))?;
-            }
-            if let Some(rate) = status.fair_rate_bps {
-                let help = "The rate under which a flow or a host has no price.";
-                page.add_one("fair_rate_bytes_per_second", help, rate as f64 / 8.0)?;
-            }
-            for (name, help, value) in TRAFFIC {
-                let values = status.traffic().map(|(kind, it)| ([kind.into()], value(&it)));
-                page.add(name, help, ["traffic"], values.into_iter())?;
-            }
-            for (name, help, value) in CLASS {
-                let values = status.classes.iter().map(|it| ([it.name.clone()], value(it)));
-                page.add(name, help, ["class"], values)?;
-            }
-            let problems = ProblemKind::value_variants().iter().filter_map(|kind| {
-                let is_there = attached && status.problems.iter().any(|it| it.kind == *kind);
-                Some(([kind.to_possible_value()?.get_name().to_owned()], is_there.into()))
-            });
-            page.add("problem", "1 while status reports this problem.", ["kind"], problems)?;
+        let registry = &Registry::new_custom(Some("remark".into()), Some(labels))?;
+        for link in given.by_direction() {
+            self.of(link.direction).try_for_each(|it| registry.register(Box::new(it.clone())))?;
         }
-        Ok(TextEncoder::new().encode_to_string(&page.0.gather())?)
+        let help = "0 while remark waits for its interface.";
+        Page { registry, direction: None }.add_one("attached", help, attached.into())?;
+        for link in status.into_iter().flat_map(Status::links) {
+            Page { registry, direction: link.direction }.add_link(link, attached)?;
+        }
+        Ok(TextEncoder::new().encode_to_string(&registry.gather())?)
     }
 }
 
-struct Page(Registry);
+fn options(name: &str, help: &str, direction: Option<Direction>) -> Opts {
+    let label = direction.map(|direction| ("direction".into(), direction.to_string()));
+    Opts::new(name, help).const_labels(label.into_iter().collect())
+}
 
-impl Page {
+/// The series of one direction.
+struct Page<'a> {
+    registry: &'a Registry,
+    direction: Option<Direction>,
+}
+
+impl Page<'_> {
+    fn add_link(&self, status: &Status, attached: bool) -> Result<()> {
+        for (name, help, value) in LINK {
+            self.add_one(name, help, value(status))?;
+        }
+        if let Some(rate) = status.fair_rate_bps {
+            let help = "The rate under which a flow or a host has no price.";
+            self.add_one("fair_rate_bytes_per_second", help, rate as f64 / 8.0)?;
+        }
+        for (name, help, value) in TRAFFIC {
+            let values = status.traffic().map(|(kind, it)| ([kind.into()], value(&it)));
+            self.add(name, help, ["traffic"], values.into_iter())?;
+        }
+        for (name, help, value) in CLASS {
+            let values = status.classes.iter().map(|it| ([it.name.clone()], value(it)));
+            self.add(name, help, ["class"], values)?;
+        }
+        let problems = ProblemKind::value_variants().iter().filter_map(|kind| {
+            let is_there = attached && status.problems.iter().any(|it| it.kind == *kind);
+            Some(([kind.to_possible_value()?.get_name().to_owned()], is_there.into()))
+        });
+        self.add("problem", "1 while status reports this problem.", ["kind"], problems)
+    }
+
     fn add_one(&self, name: &str, help: &str, value: f64) -> Result<()> {
         self.add(name, help, [], [([], value)].into_iter())
     }
@@ -137,15 +166,15 @@ impl Page {
         labels: [&str; N],
         values: impl Iterator<Item = ([String; N], f64)>,
     ) -> Result<()> {
-        let options = Opts::new(name, help);
+        let options = options(name, help, self.direction);
         Ok(if name.ends_with("_total") {
             let family = CounterVec::new(options, &labels)?;
             values.for_each(|(labels, value)| family.with_label_values(&labels).inc_by(value));
-            self.0.register(Box::new(family))
+            self.registry.register(Box::new(family))
         } else {
             let family = GaugeVec::new(options, &labels)?;
             values.for_each(|(labels, value)| family.with_label_values(&labels).set(value));
-            self.0.register(Box::new(family))
+            self.registry.register(Box::new(family))
         }?)
     }
 }

@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::net::{SocketAddr, TcpListener};
 
 use anyhow::{Context, Result, bail, ensure};
-use remark_control::Controller;
+use remark_control::{Controller, Queue};
 use remark_linux::bpf::{DataPlane, tcx_programs};
 use remark_linux::link::{Direction, Interface, Netlink, Qdisc};
 use remark_linux::privileges;
@@ -13,7 +13,7 @@ use remark_types::{Framing, Hook};
 use serde::Serialize;
 
 use crate::client::Client;
-use crate::instance::survey;
+use crate::instance::{NO_IFB, Nat, survey};
 
 const OLDEST_KERNEL: (u32, u32) = (6, 1);
 const FIRST_WITH_TCX: (u32, u32) = (6, 6);
@@ -66,8 +66,14 @@ pub fn run(name: Option<&str>, given: &Result<Options>) -> Result<Vec<Finding>> 
     let options = given.as_ref().cloned().unwrap_or_default();
     findings.add("kernel", kernel());
     let allowed = privileges::require("attach", privileges::TO_ATTACH);
+    let links = options.by_direction();
     if findings.add("privileges", allowed.and_then(|()| ok("enough to attach"))) {
-        findings.add("program", program(&options));
+        links.iter().for_each(|link| _ = findings.add("program", program(link)));
+        if links[0].resolve_at_any_rate().is_ok_and(|settings| settings.fairness.nat) {
+            let notice = Nat::default().notice(&links[0]);
+            findings
+                .add("nat", notice.map_or_else(|| ok("conntrack tells the hosts apart"), warning));
+        }
     }
     findings.add("ecn", ecn());
     let mut netlink = Netlink::open()?;
@@ -86,15 +92,17 @@ pub fn run(name: Option<&str>, given: &Result<Options>) -> Result<Vec<Finding>> 
     };
     findings.add("interface", state(&interface));
     let is_free = findings.add("instance", instance(running, &interface, &mut netlink));
-    if given.is_ok() {
-        findings.add("queue", queue(&options, &interface, &mut netlink));
+    for link in &links {
+        if given.is_ok() {
+            findings.add("queue", queue(link, &interface, &mut netlink));
+        }
+        match link.hook() {
+            _ if !is_free => false,
+            Hook::Xdp => findings.add("hook", xdp(&interface)),
+            Hook::Egress => findings.add("hook", tc(Direction::Egress, &interface, &mut netlink)),
+            Hook::Ingress => findings.add("hook", tc(Direction::Ingress, &interface, &mut netlink)),
+        };
     }
-    match options.hook() {
-        _ if !is_free => false,
-        Hook::Xdp => findings.add("hook", xdp(&interface)),
-        Hook::Egress => findings.add("hook", tc(Direction::Egress, &interface, &mut netlink)),
-        Hook::Ingress => findings.add("hook", tc(Direction::Ingress, &interface, &mut netlink)),
-    };
     Ok(findings.0)
 }
 
@@ -126,8 +134,7 @@ fn kernel() -> Outcome {
 }
 
 fn program(options: &Options) -> Outcome {
-    // The features do not depend on the rate, which may be the interface's to give.
-    let settings = Options::of("rate=1gbit").overridden_by(options).resolve()?;
+    let settings = options.resolve_at_any_rate()?;
     let (hook, scheme) = (options.hook(), options.scheme());
     DataPlane::load(hook, Controller::features_for(&settings, Framing::ETHERNET), 0)?;
     ok(format!("the kernel accepts the program for scheme {scheme} at {hook}"))
@@ -174,9 +181,10 @@ fn instance(running: Option<Client>, interface: &Interface, netlink: &mut Netlin
         bail!("remark is already attached (pid {}): use `set`, or `detach` first", client.pid);
     }
     let (filters, _) = netlink.count_filters(interface.index, Direction::Egress)?;
-    if filters > 0 || netlink.qdiscs(interface.index)?.iter().any(Qdisc::is_remarks) {
+    let has_ifb = netlink.interfaces()?.iter().any(|it| it.served_index() == Some(interface.index));
+    if filters > 0 || has_ifb || netlink.qdiscs(interface.index)?.iter().any(Qdisc::is_remarks) {
         return warning(
-            "an instance that was killed left a qdisc or filter, which `detach` clears",
+            "an instance that was killed left a qdisc, a filter or an ifb device, which `detach` clears",
         );
     }
     ok("none is attached")
@@ -185,7 +193,14 @@ fn instance(running: Option<Client>, interface: &Interface, netlink: &mut Netlin
 fn queue(options: &Options, interface: &Interface, netlink: &mut Netlink) -> Outcome {
     let settings = survey(options, interface, netlink)?.overridden_by(options).resolve()?;
     match interface.speed().filter(|speed| *speed < settings.link.rate) {
-        Some(speed) => warning(format!("--rate {} is over the NIC's {speed}", settings.link.rate)),
+        Some(speed) => warning(format!(
+            "{} {} is over the NIC's {speed}",
+            settings.rate_flag(),
+            settings.link.rate
+        )),
+        None if options.queue() == Queue::Shape && settings.link.queue == Queue::Virtual => {
+            warning(NO_IFB)
+        }
         None => ok(settings.to_string()),
     }
 }

@@ -57,7 +57,8 @@ impl Claim {
                 let pid = Client::connect(endpoint)?.map(|client| format!(" (pid {})", client.pid));
                 bail!(
                     "remark is already attached to {name}{}: change it with `remark-ctl set \
-                     {name}`, or stop it with `remark-ctl detach {name}`",
+                     {name}`, or stop it with `remark-ctl detach {name}`. One instance manages both \
+                     directions if it is attached with --upload and --download",
                     pid.unwrap_or_default()
                 )
             }

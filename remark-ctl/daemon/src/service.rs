@@ -77,7 +77,7 @@ pub async fn run(
     service.start().await?;
 
     let detacher: Option<Caller> = loop {
-        let period = service.attached().map_or(SEARCH_INTERVAL, |it| it.settings().link.period);
+        let period = service.attached().map_or(SEARCH_INTERVAL, Instance::period);
         tokio::select! {
             _ = interrupt.recv() => break None,
             _ = terminate.recv() => break None,
@@ -172,7 +172,8 @@ impl Service {
     async fn search(&mut self) -> Result<()> {
         let Some(interface) = self.netlink.find(&self.name) else { return Ok(()) };
         // At boot a NIC has no link for some seconds, and until then no speed to take as the rate.
-        let needs_speed = self.given.rate.is_none() && self.instance.is_none();
+        let needs_speed =
+            self.given.rate.is_none() && !self.given.is_two_way() && self.instance.is_none();
         if self.waits && needs_speed && !interface.running && interface.speed().is_none() {
             return Ok(());
         }
@@ -194,7 +195,7 @@ impl Service {
             Some(instance) => instance.move_to(interface, &self.given).map(|()| instance)?,
             None => self.instance.insert(Instance::attach(interface, &self.given)?),
         };
-        let words = format!("attached to {}: {}", instance.name(), instance.settings());
+        let words = format!("attached to {}: {instance}", instance.name());
         let blind_spot = instance.interface().blind_spot();
         self.notices().into_iter().chain(blind_spot).for_each(|notice| warn!("{notice}"));
         announce(&words);
@@ -239,7 +240,7 @@ impl Service {
             }
             Change::Reload(given) => match (self.reconfigure(given), &self.instance) {
                 (Err(error), _) => refuse_reload(&error),
-                (Ok(()), Some(instance)) => announce(&format!("reloaded: {}", instance.settings())),
+                (Ok(()), Some(instance)) => announce(&format!("reloaded: {instance}")),
                 (Ok(()), None) => announce("reloaded"),
             },
         }
@@ -251,7 +252,7 @@ impl Service {
         let moves = given.metrics_address() != self.given.metrics_address();
         let exporter = moves.then(|| self.exporter_for(&given)).transpose()?;
         if let Some(instance) = &mut self.instance {
-            instance.reconfigure(&given)?;
+            instance.reconfigure(&given, &self.given)?;
         }
         if let Some(exporter) = exporter {
             self.exporter = exporter;
@@ -269,7 +270,12 @@ impl Service {
 
     fn render_metrics(&self) -> Result<String> {
         let status = self.instance.as_ref().map(Instance::status).transpose()?;
-        self.metrics.render(self.shown_name(), self.attached().is_some(), status.as_ref())
+        self.metrics.render(
+            self.shown_name(),
+            &self.given,
+            self.attached().is_some(),
+            status.as_ref(),
+        )
     }
 
     /// What the user should know of the settings in force.
@@ -278,7 +284,8 @@ impl Service {
             .attached()
             .is_none()
             .then(|| format!("remark waits for {}; this holds from when it attaches", self.name));
-        self.given.idle_settings().into_iter().chain(waiting).collect()
+        let of_kernel = self.instance.iter().flat_map(|it| it.notices(&self.given));
+        self.given.idle_settings().into_iter().chain(of_kernel).chain(waiting).collect()
     }
 
     fn reload(&mut self, sources: &Sources) {

@@ -2,7 +2,7 @@
 
 use remark_control::matching::Match;
 use remark_control::{
-    Estimate, Fair, Inside, L4s, LawKind, NotEct, Queue, Role, Scheme, Weighting,
+    Direction, Estimate, Fair, Inside, L4s, LawKind, NotEct, Queue, Role, Scheme, Weighting,
 };
 use remark_types::Hook;
 use serde::{Deserialize, Serialize};
@@ -12,6 +12,8 @@ use super::health::Problem;
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
     pub interface: String,
+    /// Null under `--rate`.
+    pub direction: Option<Direction>,
     /// There is no problem.
     pub healthy: bool,
     pub problems: Vec<Problem>,
@@ -21,6 +23,8 @@ pub struct Status {
     pub law: LawKind,
     pub fair: Fair,
     pub inside: Inside,
+    /// Hosts are looked up behind NAT.
+    pub nat: bool,
     pub l4s: L4s,
     pub pid: u32,
     pub program_id: u32,
@@ -65,6 +69,9 @@ pub struct Status {
     /// Under the fair price, with the heaviest first.
     pub heaviest_flows: Vec<HeavyFlow>,
     pub heaviest_hosts: Vec<HeavyHost>,
+    /// Under `--download`. The rest then describes the upload, if that is managed too.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub download: Option<Box<Status>>,
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -78,6 +85,18 @@ pub struct Traffic {
 }
 
 impl Status {
+    /// That of each direction, once.
+    pub fn links(&self) -> impl Iterator<Item = &Self> {
+        std::iter::once(self)
+            .chain(self.download.as_deref().filter(|it| it.direction != self.direction))
+    }
+
+    /// The interface, with the direction if there is one.
+    pub fn title(&self) -> String {
+        let direction = self.direction.map(|it| format!(" {it}")).unwrap_or_default();
+        format!("{}{direction}", self.interface)
+    }
+
     /// Each with its name.
     pub fn traffic(&self) -> [(&'static str, Traffic); 2] {
         [("l4s", self.l4s_traffic), ("classic", self.classic_traffic)]
@@ -89,6 +108,8 @@ pub struct HeavyFlow {
     /// The ports are 0 for a protocol that has none.
     pub source: std::net::SocketAddr,
     pub destination: std::net::SocketAddr,
+    /// Its inside address, which NAT may hide in the other two.
+    pub host: std::net::IpAddr,
     pub protocol: u8,
     /// Of what passed.
     pub rate_bps: u64,

@@ -34,7 +34,11 @@ macro_rules! declare {
             #[arg(help = concat!($($help,)+ " [default: ", $($default,)? $($described,)? "]").trim())]
             $(#[arg($($flag)*)])?
             pub $field: Option<$kind>,
-        )*}
+        )*
+            /// No setting: `by_direction` has taken these from `--upload` or `--download`.
+            #[arg(skip)]
+            pub direction: Option<Direction>,
+        }
 
         const SCOPES: &[(&str, Scope)] = &[$(($key, *[Scope::Always $(, $scope)?].last().unwrap())),*];
 
@@ -59,7 +63,7 @@ macro_rules! declare {
 
             /// These settings, with those that `newer` gives in their place.
             pub fn overridden_by(&self, newer: &Self) -> Self {
-                Self { $($field: newer.$field.as_ref().or(self.$field.as_ref()).cloned()),* }
+                Self { $($field: newer.$field.as_ref().or(self.$field.as_ref()).cloned(),)* direction: newer.direction.or(self.direction) }
             }
         }
     };

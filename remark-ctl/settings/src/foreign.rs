@@ -29,13 +29,17 @@ const ATM: &str =
 const PTM: &str = "PTM carries 64/65 of the sync rate, so give a --rate under that";
 
 /// Groups of words, each with its hint.
-const OTHERS: [(&str, &str); 15] = [
+const OTHERS: [(&str, &str); 16] = [
     ("bandwidth unlimited autorate-ingress", "the link's capacity is --rate, as in --rate 100mbit"),
-    ("upload uplink egress", "attach to the interface by which it leaves, with --rate"),
+    (
+        "upload uplink egress",
+        "the rate of what leaves is --upload, as in `remark-ctl attach wan0 --upload 19mbit --download 95mbit`",
+    ),
     (
         "download downlink ingress",
-        "attach with --hook ingress and --rate, or to the interface by which it leaves",
+        "the rate of what arrives is --download, as in `remark-ctl attach wan0 --upload 19mbit --download 95mbit`",
     ),
+    ("nat nonat", "write --nat on or --nat off; it is on with --upload or --download"),
     (
         "start up add enable enabled",
         "start remark with `remark-ctl attach IFACE --rate RATE`, or `systemctl start remark@IFACE`",
@@ -63,7 +67,7 @@ const OTHERS: [(&str, &str); 15] = [
         "remark needs no round-trip time; the delay to hold is --target",
     ),
     (
-        "besteffort flowblind noatm nonat nowash no-ack-filter",
+        "besteffort flowblind noatm nowash no-ack-filter",
         "that is how remark works by default, so leave it out",
     ),
     (
@@ -71,8 +75,8 @@ const OTHERS: [(&str, &str); 15] = [
         "remark has no tins, but a [[class]] in --config gives a DSCP its own price",
     ),
     (
-        "flows hosts srchost dsthost dual-srchost dual-dsthost triple-isolate nat",
-        "flows get equal shares by default; for hosts, write --fair hosts, with --inside source or destination. It does not see through NAT",
+        "flows hosts srchost dsthost dual-srchost dual-dsthost triple-isolate",
+        "write --fair flows or --fair hosts; with --upload or --download, hosts get equal shares by default",
     ),
     (
         "wash ack-filter ack-filter-aggressive split-gso no-split-gso memlimit fwmark",

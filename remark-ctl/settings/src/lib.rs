@@ -4,6 +4,7 @@
 //! The crate is internal, and promises no stable API.
 
 mod declare;
+mod directions;
 pub mod document;
 mod file;
 pub mod foreign;

@@ -9,8 +9,8 @@ use anyhow::{Result, ensure};
 use remark_control::laws::auto;
 use remark_control::matching::Match;
 use remark_control::{
-    Class, Constants, Fair, Fairness, Handling, Inside, L4s, LawKind, Link, Mlp, NotEct, Path,
-    Pricing, Queue, Role, Scheme, Settings, Value, Weighting,
+    Class, Constants, Direction, Fair, Fairness, Handling, Inside, L4s, LawKind, Link, Mlp, NotEct,
+    Path, Pricing, Queue, Role, Scheme, Settings, Value, Weighting,
 };
 use remark_types::units::{Rate, Time};
 use remark_types::{Hook, UsageError};
@@ -34,18 +34,25 @@ const VALUE: Scope = Scope::Scheme(Scheme::Value);
 declare! {
     /// The link's capacity, such as 100mbit or 2.5gbit
     rate "rate" "RATE": Rate => "a physical NIC's speed";
+    /// The capacity for what leaves the interface, in place of --rate and --hook
+    upload "upload" "RATE": Rate => "none";
+    /// The capacity for what arrives on the interface, in place of --rate and --hook
+    download "download" "RATE": Rate => "none";
     /// The queueing delay to hold, up to 10s; 0 only under the papers' laws
     target "target" "TIME": Time = "5ms";
     /// Where remark sees packets
     hook "hook" "HOOK": Hook = "egress";
     /// Where the backlog comes from
     queue "queue" "QUEUE": Queue
-        => "at egress, shape over the kernel's default qdisc and existing under an operator's; virtual elsewhere";
+        => "at egress, shape over the kernel's default qdisc and existing under an operator's; shape for --download; virtual elsewhere";
     /// Who gets equal shares
     fair "fair" "WHO": Fair
-        => "flows under the auto law with an unpinned price, in the schemes rem and value; otherwise off";
-    /// Which address of a packet is its host
+        => "under the auto law with an unpinned price, in the schemes rem and value, flows, or hosts with --upload or --download; otherwise off";
+    /// Which address of a packet is its host; with --upload or --download, of one that leaves
     inside "inside" "ADDRESS": Inside => "source at egress, destination at ingress and XDP";
+    /// Under --fair hosts, look up which host is behind NAT
+    nat "nat" "on|off": Switch => "on with --upload or --download, otherwise off",
+        flag(num_args = 0..=1, default_missing_value = "on", hide_possible_values = true, allow_hyphen_values = false);
     /// How packets with ECT(1) are treated
     l4s "l4s" "MODE": L4s
         => "on under the auto law with an unpinned price, in the schemes rem and value; otherwise classic";
@@ -109,11 +116,19 @@ declare! {
 impl Options {
     pub fn resolve(&self) -> Result<Settings> {
         self.check()?;
+        ensure!(
+            !self.is_two_way(),
+            UsageError(
+                "--upload and --download are for `attach`; here there is one link, with a --rate"
+                    .into()
+            )
+        );
         let rate = self.rate.ok_or_else(|| {
             UsageError("give the link's capacity with --rate, as in --rate 100mbit".into())
         })?;
         let matching = self.matching.clone().filter(|_| self.scheme() == Scheme::Mlp);
         Ok(Settings {
+            direction: self.direction,
             link: Link {
                 rate,
                 target: self.target().0,
@@ -141,6 +156,11 @@ impl Options {
         })
     }
 
+    /// For what does not depend on the rate, which may be the interface's to give.
+    pub fn resolve_at_any_rate(&self) -> Result<Settings> {
+        Self::of("rate=1gbit").overridden_by(self).resolve()
+    }
+
     /// As opposed to an experiment, in which all packets pay one price.
     fn is_for_tcp(&self) -> bool {
         self.law() == auto::KIND && self.price().0.is_none() && self.scheme() != Scheme::Mlp
@@ -148,8 +168,15 @@ impl Options {
 
     fn fairness(&self) -> Fairness {
         let is_leaving = self.hook() == Hook::Egress;
+        let fair = self.fair.unwrap_or(match self.direction {
+            _ if !self.is_for_tcp() => Fair::Off,
+            Some(_) => Fair::Hosts,
+            None => Fair::Flows,
+        });
         Fairness {
-            fair: self.fair.unwrap_or(if self.is_for_tcp() { Fair::Flows } else { Fair::Off }),
+            fair,
+            nat: fair == Fair::Hosts
+                && self.nat.map_or(self.direction.is_some(), |nat| nat == Switch::On),
             inside: self.inside.unwrap_or(if is_leaving {
                 Inside::Source
             } else {
@@ -184,11 +211,11 @@ impl Options {
 
     /// The choice of queue, for an interface with no qdisc of an operator's.
     pub fn queue(&self) -> Queue {
-        self.queue.unwrap_or(if self.hook() == Hook::Egress {
-            Queue::Shape
-        } else {
-            Queue::Virtual
-        })
+        self.queue.unwrap_or(if self.can_queue() { Queue::Shape } else { Queue::Virtual })
+    }
+
+    fn can_queue(&self) -> bool {
+        self.hook() == Hook::Egress || self.direction == Some(Direction::Download)
     }
 
     pub fn metrics_address(&self) -> Option<SocketAddr> {
@@ -201,11 +228,12 @@ impl Options {
     }
 
     fn find_clash(&self) -> Result<()> {
+        self.check_directions()?;
         let (hook, queue) = (self.hook(), self.queue());
         ensure!(
-            hook == Hook::Egress || queue == Queue::Virtual,
+            self.can_queue() || queue == Queue::Virtual,
             "--queue {queue} needs --hook egress, since a qdisc holds only packets that leave; \
-             use --queue virtual with --hook {hook}"
+             use --queue virtual with --hook {hook}, or --download in place of --hook and --rate"
         );
         if self.scheme == Some(Scheme::Mlp) {
             ensure!(

@@ -43,7 +43,12 @@ pub struct Load {
 
 impl Load {
     pub fn trial(&self, manager: Manager) -> Result<Trial> {
-        let options = Options::of("rate=100mbit").overridden_by(&self.sources.read()?);
+        let given = self.sources.read()?;
+        let options = if given.is_two_way() {
+            given
+        } else {
+            Options::of("rate=100mbit").overridden_by(&given)
+        };
         options.check()?;
         for (flag, time, most) in [
             ("rtt", self.rtt, MAX_ROUND_TRIP),

@@ -44,7 +44,8 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Manage an interface's queue until SIGINT, SIGTERM or `detach`
-    #[command(after_help = "Example:\n  sudo remark-ctl attach eth0 --rate 100mbit")]
+    #[command(after_help = "Examples:\n  sudo remark-ctl attach eth0 --rate 100mbit\n  \
+        sudo remark-ctl attach wan0 --upload 19mbit --download 95mbit")]
     Attach {
         /// The interface to manage
         #[arg(value_name = "IFACE", value_parser = interface_name())]
@@ -79,7 +80,7 @@ enum Command {
     /// Watch an instance live in the terminal, and tune it by keys
     #[command(
         after_help = "Keys: + and - change the target; p pins or releases the price; the up and \
-        down arrows move a pinned price; q quits.\n\nExample:\n  sudo remark-ctl top eth0"
+        down arrows move a pinned price; Tab shows the other direction; q quits.\n\nExample:\n  sudo remark-ctl top eth0"
     )]
     Top(top::Arguments),
     /// Check the kernel, the privileges, an interface and the settings; changes nothing

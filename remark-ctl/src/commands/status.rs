@@ -66,7 +66,7 @@ impl Arguments {
             (Some(_), true) => print_json(&statuses[0])?,
             (None, true) => print_json(&statuses)?,
             _ if statuses.is_empty() && outcome.is_ok() => print(NONE_ATTACHED)?,
-            _ => statuses.iter().map(describe).try_for_each(print)?,
+            _ => statuses.iter().flat_map(Status::links).map(describe).try_for_each(print)?,
         }
         outcome
     }
@@ -113,12 +113,13 @@ impl Arguments {
             (Some(_), true) => print(serde_json::to_string(&statuses[0])?),
             (None, true) => print(serde_json::to_string(statuses)?),
             _ if statuses.is_empty() => print(NONE_ATTACHED),
-            _ => statuses.iter().try_for_each(|now| {
-                let before = earlier.iter().find(|it| it.pid == now.pid).unwrap_or(now);
+            _ => statuses.iter().flat_map(Status::links).try_for_each(|now| {
+                let is_same = |it: &&Status| (it.pid, it.direction) == (now.pid, now.direction);
+                let before = earlier.iter().flat_map(Status::links).find(is_same).unwrap_or(now);
                 print(format_args!(
                     "{:7.1} s  {}  {:8.2} Mbit/s  delay {:6.2} ms  price {:.4}  {} marked  {} dropped  {}",
                     time.as_secs_f64(),
-                    now.interface,
+                    now.title(),
                     now.input_bps as f64 / 1e6,
                     now.delay_ms,
                     now.price,

@@ -7,7 +7,7 @@ use std::fmt;
 
 pub fn describe(status: &Status) -> impl fmt::Display {
     fmt::from_fn(move |out| {
-        let Status { interface, hook, queue, scheme, law, pid, program_id, .. } = status;
+        let Status { hook, queue, scheme, law, pid, program_id, .. } = status;
         let Status { price, delay_ms, target_ms, backlog_bytes, .. } = status;
         let Status { packets, bytes, marked, dropped, unparsed, .. } = status;
         let rate = Rate::from_bits_per_second(status.rate_bps);
@@ -16,7 +16,8 @@ pub fn describe(status: &Status) -> impl fmt::Display {
         let pinned = if status.pinned { " (pinned)" } else { "" };
         writeln!(
             out,
-            "{interface}: hook {hook}, queue {queue}, scheme {scheme}, law {law}, l4s {}",
+            "{}: hook {hook}, queue {queue}, scheme {scheme}, law {law}, l4s {}",
+            status.title(),
             status.l4s
         )?;
         if status.healthy {

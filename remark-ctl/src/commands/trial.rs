@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
+use remark_control::Direction;
 use remark_lab::testbed::path::HOSTS;
 use remark_lab::testbed::{Ecn, Flood, Group, Manager};
 use remark_settings::values::{Gain, Loss, Switch};
@@ -71,6 +72,10 @@ pub struct SingleTrial {
     #[arg(long)]
     late_rate: Option<Rate>,
 
+    /// With --upload and --download, the directions that have bulk flows
+    #[arg(long, value_delimiter = ',', default_value = "upload,download")]
+    busy: Vec<Direction>,
+
     #[command(flatten)]
     load: Load,
 }
@@ -99,6 +104,9 @@ impl SingleTrial {
         });
         for words in &self.beside {
             load.groups.push(changed(load.groups[0].clone(), words)?);
+        }
+        if trial.options.is_two_way() {
+            return print_json(&trial.run_gateway(&self.busy)?);
         }
         print_json(&trial.run(|| {})?)
     }

@@ -14,11 +14,14 @@ const ANSWER_LIFETIME: Duration = Duration::from_secs(4);
 pub struct History {
     pub name: String,
     /// The last that came, also once the instance has gone.
-    pub status: Option<Status>,
+    status: Option<Status>,
     /// Why no status comes.
     pub silence: Option<String>,
     answer: Option<(Instant, String)>,
-    points: VecDeque<Point>,
+    /// Of each direction.
+    points: [VecDeque<Point>; 2],
+    /// The place, among the status's links, of the one that is shown.
+    shown: usize,
 }
 
 pub struct Point {
@@ -36,23 +39,41 @@ pub struct Point {
 
 impl History {
     pub fn new(name: String) -> Self {
-        Self { name, status: None, silence: None, answer: None, points: VecDeque::new() }
+        Self {
+            name,
+            status: None,
+            silence: None,
+            answer: None,
+            points: Default::default(),
+            shown: 0,
+        }
     }
 
     pub fn add(&mut self, at: Instant, status: Result<Status>) {
-        while self.points.pop_front_if(|point| at - point.at > SPAN).is_some() {}
+        for points in &mut self.points {
+            while points.pop_front_if(|point| at - point.at > SPAN).is_some() {}
+        }
         self.answer.take_if(|(given, _)| at - *given > ANSWER_LIFETIME);
         self.silence = status.as_ref().err().map(|error| format!("{error:#}"));
         let Ok(status) = status else { return };
+        status
+            .links()
+            .zip(&mut self.points)
+            .for_each(|(link, points)| Self::plot(at, link, points));
+        self.shown %= status.links().count();
+        self.status = Some(status);
+    }
+
+    fn plot(at: Instant, status: &Status, points: &mut VecDeque<Point>) {
         let is_recent =
             |point: &&Point| point.totals.0 == status.pid && at - point.at <= SIGNAL_SPAN;
         let (marks_per_second, drops_per_second) =
-            self.points.iter().find(is_recent).map_or((0.0, 0.0), |point| {
+            points.iter().find(is_recent).map_or((0.0, 0.0), |point| {
                 let seconds = (at - point.at).as_secs_f64().max(1e-3);
                 let rate = |now: u64, before| now.saturating_sub(before) as f64 / seconds;
                 (rate(status.marked, point.totals.1), rate(status.dropped, point.totals.2))
             });
-        self.points.push_back(Point {
+        points.push_back(Point {
             at,
             totals: (status.pid, status.marked, status.dropped),
             price: status.price,
@@ -63,7 +84,15 @@ impl History {
             marks_per_second,
             drops_per_second,
         });
-        self.status = Some(status);
+    }
+
+    pub fn switch_direction(&mut self) {
+        self.shown = (self.shown + 1) % self.status.as_ref().map_or(1, |it| it.links().count());
+    }
+
+    /// The direction that is shown, and the other one.
+    pub fn links(&self) -> [Option<&Status>; 2] {
+        [self.shown, 1 - self.shown].map(|place| self.status.as_ref()?.links().nth(place))
     }
 
     pub fn answer(&mut self, words: String) {
@@ -77,10 +106,13 @@ impl History {
 
     /// Against seconds from now, which are negative.
     pub fn series(&self, value: fn(&Point) -> f64) -> Vec<(f64, f64)> {
-        self.points.iter().map(|point| (-point.at.elapsed().as_secs_f64(), value(point))).collect()
+        self.points[self.shown]
+            .iter()
+            .map(|point| (-point.at.elapsed().as_secs_f64(), value(point)))
+            .collect()
     }
 
     pub fn latest(&self, value: fn(&Point) -> f64) -> f64 {
-        self.points.back().map_or(0.0, value)
+        self.points[self.shown].back().map_or(0.0, value)
     }
 }

@@ -70,14 +70,18 @@ fn show(
             let action = match code {
                 KeyCode::Char('c') if modifiers == KeyModifiers::CONTROL => break,
                 KeyCode::Char('q') | KeyCode::Esc => break,
-                KeyCode::Char('+' | '=') => Action::RaiseTarget,
-                KeyCode::Char('-' | '_') => Action::LowerTarget,
-                KeyCode::Char('p') => Action::PinOrRelease,
-                KeyCode::Up => Action::RaisePrice,
-                KeyCode::Down => Action::LowerPrice,
+                KeyCode::Char('+' | '=') => Some(Action::RaiseTarget),
+                KeyCode::Char('-' | '_') => Some(Action::LowerTarget),
+                KeyCode::Char('p') => Some(Action::PinOrRelease),
+                KeyCode::Up => Some(Action::RaisePrice),
+                KeyCode::Down => Some(Action::LowerPrice),
+                KeyCode::Tab => None,
                 _ => continue,
             };
-            actions.send(action)?;
+            match action {
+                Some(action) => actions.send(action)?,
+                None => history.switch_direction(),
+            }
         }
         for item in news.try_iter() {
             changed = true;

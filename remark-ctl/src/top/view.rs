@@ -35,17 +35,20 @@ pub fn draw(frame: &mut Frame, history: &History, coloured: bool) {
         let words = "the terminal is too small for top; q quits";
         return frame.render_widget(Paragraph::new(words).wrap(Wrap { trim: true }), area);
     }
-    let status = history.status.as_ref();
+    let [status, other] = history.links();
     let tables = status.map_or(Vec::new(), tables);
     let room =
         (area.height / if tables.len() > 1 { 3 } else { 4 }) / tables.len().max(1) as u16 + 1;
     let heights = tables.iter().map(|(_, rows)| Length((rows + 1).min(room)));
-    let parts =
-        [Length(1), Length(2), Fill(1), Fill(1)].into_iter().chain(heights).chain([Length(1)]);
+    let parts = [Length(1 + u16::from(other.is_some())), Length(2), Fill(1), Fill(1)]
+        .into_iter()
+        .chain(heights)
+        .chain([Length(1)]);
     let parts = Layout::vertical(parts).split(area);
 
-    frame
-        .render_widget(Line::styled(heading(&history.name, status), Style::new().bold()), parts[0]);
+    let heading = Line::styled(heading(&history.name, status), Style::new().bold());
+    let lines = [heading].into_iter().chain(other.map(summary).map(Line::from));
+    frame.render_widget(Paragraph::new(lines.collect::<Vec<_>>()), parts[0]);
     let (health, colour) = match (&history.silence, status) {
         (None, Some(status)) if status.healthy => ("healthy", Color::Green),
         (None, Some(status)) => (status.problems[0].message.as_str(), Color::Yellow),
@@ -65,11 +68,23 @@ pub fn draw(frame: &mut Frame, history: &History, coloured: bool) {
 }
 
 fn heading(name: &str, status: Option<&Status>) -> String {
-    let Some(Status { hook, queue, scheme, law, pinned, fair, .. }) = status else {
+    let Some(status @ Status { hook, queue, scheme, law, pinned, fair, .. }) = status else {
         return name.into();
     };
     let steering = if *pinned { "price pinned".into() } else { format!("law {law}") };
-    format!("{name}: hook {hook}, queue {queue}, scheme {scheme}, {steering}, fair {fair}")
+    format!(
+        "{}: hook {hook}, queue {queue}, scheme {scheme}, {steering}, fair {fair}",
+        status.title()
+    )
+}
+
+/// Of the direction that is not shown.
+fn summary(status: &Status) -> String {
+    let [input, rate] =
+        [status.input_bps, status.rate_bps].map(|bps| significant(bps as f64 / 1e6));
+    let health = if status.healthy { "healthy" } else { "has a problem" };
+    let delay = significant(status.delay_ms);
+    format!("Tab: {}, {input} of {rate} Mbit/s, delay {delay} ms, {health}", status.title())
 }
 
 fn chart(

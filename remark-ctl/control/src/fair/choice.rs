@@ -23,4 +23,6 @@ choice! {
 pub struct Fairness {
     pub fair: Fair,
     pub inside: Inside,
+    /// Hosts are looked up behind NAT.
+    pub nat: bool,
 }

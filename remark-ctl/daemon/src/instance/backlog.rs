@@ -4,13 +4,13 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
 use remark_control::{Queue, Sample, Settings, VirtualQueue};
-use remark_linux::link::{Interface, Netlink, Pacing, Qdisc, Qdiscs};
+use remark_linux::link::{Netlink, Pacing, Qdisc, Qdiscs};
 use remark_settings::Options;
 use remark_types::Hook;
 use tracing::warn;
 
 use super::drain::Drain;
-use super::shaping::Shaping;
+use super::shaping::{QueueDevice, Shaping};
 
 /// Listing qdiscs takes about a microsecond for each. So beyond the first few, each puts the next
 /// reading off by this long, up to a limit that still finds a stuck queue within a second.
@@ -70,26 +70,37 @@ impl Backlog {
     pub fn shape(
         &mut self,
         settings: &Settings,
-        interface: &Interface,
+        device: &QueueDevice,
         netlink: &mut Netlink,
     ) -> Result<()> {
         self.drain.restart();
-        self.shaping.as_mut().map_or(Ok(()), |it| it.follow(settings, interface, netlink))
+        self.shaping.as_mut().map_or(Ok(()), |it| it.follow(settings, device, netlink))
+    }
+
+    /// The same on a new device.
+    pub fn shape_anew(
+        &mut self,
+        settings: &Settings,
+        device: &QueueDevice,
+        netlink: &mut Netlink,
+    ) -> Result<()> {
+        self.shaping.iter_mut().for_each(Shaping::forget);
+        self.shape(settings, device, netlink)
     }
 
     /// Reads the qdiscs where no period does, and follows a change of MTU.
     pub fn refresh(
         &mut self,
         settings: &Settings,
-        interface: &Interface,
+        device: &QueueDevice,
         netlink: &mut Netlink,
     ) -> Result<()> {
         if settings.link.queue == Queue::Virtual && settings.handling.hook == Hook::Egress {
-            self.read(settings, interface, netlink)?;
+            self.read(settings, device, netlink)?;
         }
         let is_there = self.qdiscs.root().is_some_and(Qdisc::is_remarks_shaper);
         if let Some(shaping) = self.shaping.as_mut().filter(|_| is_there)
-            && let Err(error) = shaping.follow(settings, interface, netlink)
+            && let Err(error) = shaping.follow(settings, device, netlink)
         {
             warn!("{error:#}");
         }
@@ -99,6 +110,11 @@ impl Backlog {
     /// All that the real qdiscs hold, and the part of it that waits for the link.
     pub fn queued_bytes(&self) -> (f64, f64) {
         (self.qdiscs.backlog().bytes as f64, self.waiting_bytes)
+    }
+
+    /// What the root qdisc has taken in so far.
+    pub fn entered_bytes(&self) -> u64 {
+        self.qdiscs.root().map_or(0, |root| root.sent_bytes) + self.qdiscs.backlog().bytes
     }
 
     pub fn is_stalled(&self) -> bool {
@@ -119,7 +135,7 @@ impl Backlog {
         &mut self,
         sample: &Sample,
         settings: &Settings,
-        interface: &Interface,
+        device: &QueueDevice,
         netlink: &mut Netlink,
     ) -> Result<f64> {
         if settings.link.queue == Queue::Virtual
@@ -127,7 +143,7 @@ impl Backlog {
         {
             return Ok(self.computed.follow(sample, &settings.link));
         }
-        let bytes = self.read(settings, interface, netlink)?;
+        let bytes = self.read(settings, device, netlink)?;
         self.computed = VirtualQueue::holding(bytes);
         Ok(bytes)
     }
@@ -136,21 +152,20 @@ impl Backlog {
     fn read(
         &mut self,
         settings: &Settings,
-        interface: &Interface,
+        device: &QueueDevice,
         netlink: &mut Netlink,
     ) -> Result<f64> {
-        let (qdiscs, now) = (netlink.qdiscs(interface.index)?, Instant::now());
+        let (qdiscs, now) = (netlink.qdiscs(device.index)?, Instant::now());
         if let Some((old, new)) = self.qdiscs.root().zip(qdiscs.root())
             && (&old.kind, old.handle) != (&new.kind, new.handle)
             && settings.link.queue != Queue::Virtual
             && !new.is_remarks_shaper()
         {
-            warn!("the qdisc {old} on {} was replaced; now reading {new}", interface.name);
+            warn!("the qdisc {old} on {} was replaced; now reading {new}", device.name);
         }
         let pause = PAUSE_PER_QDISC * qdiscs.listed.saturating_sub(FEW_QDISCS) as u32;
         self.next_reading = Some(now + pause.min(MAX_PAUSE));
-        let (framing, waiting) =
-            (interface.framing(settings.handling.hook), self.pacing.waiting(&qdiscs, now));
+        let (framing, waiting) = (device.framing, self.pacing.waiting(&qdiscs, now));
         self.waiting_bytes = waiting.bytes as f64;
         let cost = settings.handling.cost(framing);
         let leftover = self.shaping.as_ref().map_or(0, Shaping::leftover_bytes);
@@ -159,7 +174,7 @@ impl Backlog {
         let is_stuck =
             self.drain.is_stuck(now, self.waiting_bytes, sent, longest, settings.link.rate);
         if let Some(shaping) = &mut self.shaping {
-            shaping.tend(&qdiscs, is_stuck, interface, netlink);
+            shaping.tend(&qdiscs, is_stuck, device, netlink);
         }
         self.qdiscs = qdiscs;
         Ok(cost.of(waiting.bytes, waiting.packets))

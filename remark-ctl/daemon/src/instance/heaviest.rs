@@ -9,7 +9,7 @@ use remark_common::lane::Lane;
 use remark_common::params::fair::HELD_EXCESS;
 use remark_common::state::Heavy;
 use remark_common::wire::Tuple;
-use remark_control::{Controller, Inside};
+use remark_control::{Controller, Fair, Inside};
 use remark_linux::bpf::DataPlane;
 
 use crate::status::{HeavyFlow, HeavyHost};
@@ -28,8 +28,9 @@ pub fn read(
     let settings = controller.settings();
     let [flows, counted_hosts] =
         if settings.is_fair() { plane.tables.heaviest()? } else { Default::default() };
-    let host_of = |heavy: &Heavy| {
-        ends(&heavy.tuple)[usize::from(settings.fairness.inside == Inside::Destination)].ip()
+    let host_of = |heavy: &Heavy| match settings.fairness.fair {
+        Fair::Hosts => heavy.host.into(),
+        _ => ends(&heavy.tuple)[usize::from(settings.fairness.inside == Inside::Destination)].ip(),
     };
     // The bytes per second of a host's listed flows, and their sum by price.
     let mut sums: BTreeMap<IpAddr, (u64, f64)> = BTreeMap::new();
@@ -49,6 +50,7 @@ pub fn read(
         HeavyFlow {
             source,
             destination,
+            host: host_of(heavy),
             protocol: heavy.tuple.protocol,
             rate_bps: rate * 8,
             price: controller.price_at_level(heavy.level),

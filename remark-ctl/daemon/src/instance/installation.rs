@@ -1,17 +1,18 @@
-//! All that remark puts on one interface: its programs and its queue.
+//! All that remark puts on one interface for one direction: its programs and its queue.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use remark_common::params::Features;
-use remark_control::{Controller, Queue, Sample, Settings};
+use remark_control::{Controller, Direction, Queue, Sample, Settings};
 use remark_linux::bpf::{Attachment, DataPlane};
-use remark_linux::link::{Interface, LinkEvent, Netlink, Watch};
+use remark_linux::link::{FilterRole, Interface, LinkEvent, Netlink, Watch};
 use remark_settings::Options;
 use remark_types::UsageError;
-use tracing::{error, info};
+use tracing::{error, warn};
 
 use super::backlog::{Backlog, choose_queue};
 use super::ports::Ports;
-use super::shaping::Shaping;
+use super::redirect::Redirect;
+use super::shaping::{QueueDevice, Shaping};
 
 /// Dropping it leaves the interface as it was found.
 pub struct Installation {
@@ -20,6 +21,9 @@ pub struct Installation {
     pub ports: Ports,
     netlink: Netlink,
     watch: Watch,
+    role: FilterRole,
+    /// For a download with a real queue.
+    redirect: Option<Redirect>,
     attachment: Option<Attachment>,
     /// Stays once some settings have needed it; under other settings it does nothing.
     reverse: Option<Attachment>,
@@ -30,10 +34,15 @@ pub struct Installation {
 /// Removes whatever remark has on an interface apart from a BPF link. The caller holds the
 /// interface's claim, so no running instance depends on it. Tells whether there was anything.
 pub fn clear(interface: &Interface, netlink: &mut Netlink) -> Result<bool> {
-    let filters = netlink.remove_filters(interface.index);
+    let filters = netlink.remove_filters(interface.index, None);
     let shaper = netlink.remove_shaper(interface.index);
-    (filters.and_then(|filters| Ok(filters | shaper?)))
-        .with_context(|| format!("cannot remove remark's qdisc or filter from {}", interface.name))
+    let devices = netlink.remove_ifbs(Some(interface.index));
+    let on_it = filters.and_then(|filters| Ok(filters | shaper?));
+    Ok(on_it.with_context(|| cannot_clear(interface))? | devices?)
+}
+
+fn cannot_clear(interface: &Interface) -> String {
+    format!("cannot remove remark's qdisc or filter from {}", interface.name)
 }
 
 /// The settings that depend on the interface.
@@ -45,7 +54,20 @@ pub fn survey(given: &Options, interface: &Interface, netlink: &mut Netlink) -> 
             "{name} reports no physical speed{when}: give its capacity with --rate, as in --rate 100mbit"
         ))
     })?;
-    let queue = choose_queue(given, name, &netlink.qdiscs(interface.index)?)?;
+    let queue = if given.direction == Some(Direction::Download) {
+        let missing = (given.queue() == Queue::Shape).then(|| netlink.missing_for_redirect());
+        if let Some(module) = missing.flatten() {
+            ensure!(
+                given.queue.is_none(),
+                "--queue shape needs the kernel's {module} for the download: install that, or use --queue virtual"
+            );
+            Queue::Virtual
+        } else {
+            given.queue()
+        }
+    } else {
+        choose_queue(given, name, &netlink.qdiscs(interface.index)?)?
+    };
     Ok(Options {
         rate: Some(rate),
         hook: Some(given.hook()),
@@ -60,30 +82,35 @@ pub fn features(settings: &Settings, interface: &Interface) -> Features {
 }
 
 impl Installation {
-    /// Takes over from whatever an earlier instance left.
     pub fn open(
         interface: Interface,
-        mut netlink: Netlink,
-        queue: Queue,
+        netlink: Netlink,
+        settings: &Settings,
         plane: &mut DataPlane,
     ) -> Result<Self> {
         let watch =
             Watch::open(interface.index).context("cannot listen for changes of the interface")?;
-        if clear(&interface, &mut netlink)? {
-            info!("cleared what an earlier instance left on {}", interface.name);
-        }
-        let lane_filter = (queue == Queue::Shape).then(|| plane.lane_filter()).transpose()?;
+        let is_download = settings.direction == Some(Direction::Download);
+        let is_shaped = settings.link.queue == Queue::Shape;
+        let lane_filter = is_shaped.then(|| plane.lane_filter()).transpose()?;
         let (backlog, ports) = (Backlog::new(lane_filter.map(Shaping::new)), Ports::default());
-        Ok(Self {
+        let mut this = Self {
             interface,
             backlog,
             ports,
             netlink,
             watch,
+            role: if is_download { FilterRole::DownloadsProgram } else { FilterRole::Program },
+            redirect: None,
             attachment: None,
             reverse: None,
             is_gone: false,
-        })
+        };
+        if is_download && is_shaped {
+            this.redirect = Some(Redirect::new(plane.gate()?, &this.interface, &mut this.netlink)?);
+            this.start_redirect(settings)?;
+        }
+        Ok(this)
     }
 
     pub fn is_gone(&self) -> bool {
@@ -92,20 +119,32 @@ impl Installation {
 
     /// Gives the interface the programs and the queue that `settings` need.
     pub fn equip(&mut self, settings: &Settings, plane: &mut DataPlane) -> Result<()> {
-        self.backlog.shape(settings, &self.interface, &mut self.netlink)?;
+        self.shape(settings)?;
         self.attach_programs(settings, plane)
+    }
+
+    pub fn shape(&mut self, settings: &Settings) -> Result<()> {
+        self.backlog.shape(settings, &self.queue_device(settings), &mut self.netlink)
     }
 
     /// Puts remark's programs ahead of any that have come since.
     pub fn go_first(&mut self, settings: &Settings, plane: &mut DataPlane) -> Result<()> {
         (self.attachment, self.reverse) = (None, None);
-        self.netlink.remove_filters(self.interface.index)?;
+        self.netlink.remove_filters(self.interface.index, Some(self.role))?;
         self.attach_programs(settings, plane)
     }
 
     /// The backlog in bytes at the end of the period that `sample` describes.
     pub fn measure(&mut self, sample: &Sample, settings: &Settings) -> Result<f64> {
-        self.backlog.measure(sample, settings, &self.interface, &mut self.netlink)
+        if self.redirect.as_ref().is_some_and(Redirect::has_news) {
+            self.tend_redirect(settings);
+        }
+        self.backlog.measure(sample, settings, &self.queue_device(settings), &mut self.netlink)
+    }
+
+    /// All that has entered the ifb device, if there is one.
+    pub fn redirected_bytes(&self) -> Option<u64> {
+        self.redirect.as_ref().map(|_| self.backlog.entered_bytes())
     }
 
     /// What has happened to the interface since the last call.
@@ -125,7 +164,56 @@ impl Installation {
         };
         self.interface = current;
         self.ports.add(&self.netlink.ports(&self.interface)?, settings.handling.hook);
-        self.backlog.refresh(settings, &self.interface, &mut self.netlink)
+        self.tend_redirect(settings);
+        self.backlog.refresh(settings, &self.queue_device(settings), &mut self.netlink)
+    }
+
+    /// Leaves the interface as it was found, but for what the other direction has there.
+    pub fn release(&mut self) {
+        (self.attachment, self.reverse) = (None, None);
+        if let Err(failure) = self.remove() {
+            error!("{failure:#}");
+        }
+        self.is_gone = true;
+    }
+
+    fn remove(&mut self) -> Result<()> {
+        let (index, netlink) = (self.interface.index, &mut self.netlink);
+        let is_download = self.role == FilterRole::DownloadsProgram;
+        let mut on_it = Ok(false);
+        if !self.is_gone {
+            let queue = if is_download {
+                netlink.remove_filters(index, Some(FilterRole::Redirect))
+            } else {
+                netlink.remove_shaper(index)
+            };
+            on_it = netlink.remove_filters(index, Some(self.role)).and(queue);
+        }
+        if let Some(redirect) = self.redirect.take() {
+            netlink.remove_interface(&redirect.ifb)?;
+        }
+        on_it.map(drop).with_context(|| cannot_clear(&self.interface))
+    }
+
+    fn queue_device(&self, settings: &Settings) -> QueueDevice {
+        let device = self.redirect.as_ref().map_or(&self.interface, |redirect| &redirect.ifb);
+        let framing = self.interface.framing(settings.handling.hook);
+        QueueDevice { index: device.index, name: device.name.clone(), framing }
+    }
+
+    fn start_redirect(&mut self, settings: &Settings) -> Result<()> {
+        self.backlog.shape_anew(settings, &self.queue_device(settings), &mut self.netlink)?;
+        self.redirect.as_mut().map_or(Ok(()), |it| it.start(&self.interface, &mut self.netlink))
+    }
+
+    /// A failure is only logged: packets go straight on meanwhile, and the next reading tries again.
+    fn tend_redirect(&mut self, settings: &Settings) {
+        let Some(redirect) = &mut self.redirect else { return };
+        let outcome = match redirect.tend(&self.interface, &mut self.netlink) {
+            Ok(true) => self.start_redirect(settings),
+            other => other.map(drop),
+        };
+        outcome.unwrap_or_else(|error| warn!("{error:#}"));
     }
 
     /// An interface that has only moved to another namespace must not keep the programs.
@@ -136,10 +224,11 @@ impl Installation {
     fn attach_programs(&mut self, settings: &Settings, plane: &mut DataPlane) -> Result<()> {
         plane.switch(features(settings, &self.interface), &mut self.attachment)?;
         if self.attachment.is_none() {
-            self.attachment = Some(plane.attach(&self.interface, &mut self.netlink)?);
+            self.attachment = Some(plane.attach(self.role, &self.interface, &mut self.netlink)?);
         }
         if self.reverse.is_none() && settings.needs_reverse() {
-            self.reverse = Some(plane.attach_reverse(&self.interface, &mut self.netlink)?);
+            self.reverse =
+                Some(plane.attach_reverse(self.role, &self.interface, &mut self.netlink)?);
         }
         Ok(())
     }
@@ -147,11 +236,6 @@ impl Installation {
 
 impl Drop for Installation {
     fn drop(&mut self) {
-        (self.attachment, self.reverse) = (None, None);
-        if !self.is_gone
-            && let Err(failure) = clear(&self.interface, &mut self.netlink)
-        {
-            error!("{failure:#}");
-        }
+        self.release();
     }
 }

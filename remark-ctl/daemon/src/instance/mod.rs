@@ -1,252 +1,168 @@
-//! remark on one interface: its program, its controller, and the period that joins them.
+//! remark on one interface: a link with its price for each direction that it manages.
 
 mod accounts;
 mod backlog;
 mod drain;
 mod heaviest;
 mod installation;
+mod link;
+mod nat;
 mod ports;
-mod report;
+mod redirect;
 mod shaping;
 
-use std::time::{Duration, Instant};
+use std::fmt;
+use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
-use remark_common::state::Counters;
-use remark_control::{Controller, Sample, Settings};
-use remark_linux::bpf::DataPlane;
-use remark_linux::link::{Interface, LinkEvent, Netlink};
+use anyhow::{Result, ensure};
+use remark_control::Direction;
+use remark_linux::link::{Interface, Netlink};
 use remark_settings::Options;
-use remark_types::{Hook, UsageError};
-use tracing::{info, warn};
+use remark_types::UsageError;
+use tracing::info;
 
-use super::health::{Monitor, ProblemKind, Reading};
 use super::metrics::Metrics;
-use accounts::Accounts;
-use installation::{Installation, features};
+use super::status::Status;
+use link::PricedLink;
 
 pub use installation::{clear, survey};
+pub use link::Presence;
+pub use nat::Nat;
+pub use redirect::NO_IFB;
 
-/// `input_bps` is an average over about this long.
-const INPUT_MEMORY: Duration = Duration::from_millis(250);
-const READING_INTERVAL: Duration = Duration::from_millis(250);
-
-pub struct Instance {
-    installation: Installation,
-    data_plane: DataPlane,
-    controller: Controller,
-    /// What the interface decided at attachment; the given settings lie over it.
-    found: Options,
-    flow_key: u64,
-    accounts: Accounts,
-    monitor: Monitor,
-    /// The problems that the log has told of.
-    logged: Vec<ProblemKind>,
-    sampled_at: Instant,
-    read_at: Instant,
-    counters: Counters,
-    backlog_bytes: f64,
-    input_bytes_per_second: f64,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Presence {
-    There,
-    /// Its name, MTU or link may be another.
-    Changed,
-    Gone,
-}
+/// One or two links, in the order of `Options::by_direction`.
+pub struct Instance(Vec<PricedLink>);
 
 impl Instance {
     pub fn attach(interface: Interface, given: &Options) -> Result<Self> {
-        let mut netlink = Netlink::open()?;
-        let found = survey(given, &interface, &mut netlink)?;
-        let settings = found.overridden_by(given).resolve()?;
-        let mut data_plane = DataPlane::load(
-            settings.handling.hook,
-            features(&settings, &interface),
-            fastrand::u64(..),
-        )?;
-        data_plane.forward_log()?;
-        let mut this = Self {
-            installation: Installation::open(
-                interface,
-                netlink,
-                settings.link.queue,
-                &mut data_plane,
-            )?,
-            data_plane,
-            controller: Controller::new(settings),
-            found,
-            flow_key: fastrand::u64(..),
-            accounts: Accounts::default(),
-            monitor: Monitor::default(),
-            logged: Vec::new(),
-            sampled_at: Instant::now(),
-            read_at: Instant::now(),
-            counters: Counters::default(),
-            backlog_bytes: 0.0,
-            input_bytes_per_second: 0.0,
-        };
-        this.publish()?;
-        // An error drops the installation, which undoes the steps so far.
-        this.reconfigure(given).map(|()| this)
+        take_over(&interface, given)?;
+        let attach = |given: &Options| PricedLink::attach(interface.clone(), given);
+        let mut links = given.by_direction().iter().map(attach).collect::<Result<Vec<_>>>()?;
+        // Last, since this starts threads, and programs load with far less memory before that.
+        links.iter_mut().try_for_each(PricedLink::forward_log)?;
+        Ok(Self(links))
     }
 
     /// Goes on with the interface that has taken the place of a deleted one.
     pub fn move_to(&mut self, interface: Interface, given: &Options) -> Result<()> {
-        let mut netlink = Netlink::open()?;
-        // A NIC reports no speed until it has a carrier again.
-        let rate = given.rate.or_else(|| interface.speed()).or(self.found.rate);
-        self.found = survey(&Options { rate, ..given.clone() }, &interface, &mut netlink)?;
-        let settings = self.found.overridden_by(given).resolve()?;
-        let mut installation =
-            Installation::open(interface, netlink, settings.link.queue, &mut self.data_plane)?;
-        installation.equip(&settings, &mut self.data_plane)?;
-        (self.installation, self.controller) = (installation, Controller::new(settings));
-        (self.monitor, self.sampled_at) = (Monitor::default(), Instant::now());
-        self.publish()
+        clear_leftovers(&interface)?;
+        self.each(given, |link, given| link.move_to(interface.clone(), given))
+            .inspect_err(|_| self.release())
     }
 
     pub fn is_attached(&self) -> bool {
-        !self.installation.is_gone()
+        self.0[0].is_attached()
     }
 
     pub fn interface(&self) -> &Interface {
-        &self.installation.interface
+        self.0[0].interface()
     }
 
     pub fn name(&self) -> &str {
-        &self.interface().name
+        self.0[0].name()
     }
 
-    pub fn settings(&self) -> &Settings {
-        self.controller.settings()
+    pub fn period(&self) -> Duration {
+        self.0[0].settings().link.period
     }
 
-    /// One period: measure, compute the price, publish it.
     pub fn step(&mut self, metrics: &Metrics) -> Result<Presence> {
-        let counters = self.data_plane.counters()?;
-        let (now, settings) = (Instant::now(), self.controller.settings());
-        let growth = counters.zip(self.counters, u64::wrapping_sub);
-        let cost =
-            settings.handling.cost(self.installation.interface.framing(settings.handling.hook));
-        let mut sample = Sample::new(now - self.sampled_at, &growth, cost);
-        (self.sampled_at, self.counters) = (now, counters);
-
-        let event = self.installation.event();
-        let measured = if event == LinkEvent::Left {
-            Ok(0.0)
-        } else {
-            self.installation.measure(&sample, settings)
-        };
-        let is_due = now - self.read_at >= READING_INTERVAL;
-        if event != LinkEvent::Left && (is_due || event == LinkEvent::Changed || measured.is_err())
-        {
-            // The interface may be deleted between two of its requests.
-            self.installation.refresh(settings).or_else(|_| self.installation.refresh(settings))?;
+        let mut gravest = Presence::There;
+        for link in &mut self.0 {
+            gravest = gravest.max(link.step(metrics)?);
         }
-        if self.installation.is_gone() {
-            (self.backlog_bytes, self.input_bytes_per_second) = (0.0, 0.0);
-            return Ok(Presence::Gone);
+        if gravest == Presence::Gone {
+            self.release();
         }
-        sample.backlog_bytes = measured.context("cannot read the backlog")?;
-        self.backlog_bytes = sample.backlog_bytes;
-        self.input_bytes_per_second =
-            sample.smooth_input(self.input_bytes_per_second, INPUT_MEMORY);
-        let lateness = sample.elapsed.saturating_sub(settings.link.period);
-        metrics.observe(settings.link.rate.seconds_for(sample.backlog_bytes), lateness);
-        self.monitor.note_period(now, sample.elapsed);
-        self.controller.step(&sample);
-        self.publish()?;
-        if is_due {
-            self.check_health(now);
-        }
-        Ok(if event == LinkEvent::Changed { Presence::Changed } else { Presence::There })
+        Ok(gravest)
     }
 
-    /// With no rate given, takes the speed that the NIC has now agreed with its peer.
     pub fn follow_speed(&mut self, given: &Options) -> Result<()> {
-        let speed = self.interface().speed().filter(|_| given.rate.is_none());
-        let Some(speed) = speed.filter(|speed| *speed != self.settings().link.rate) else {
-            return Ok(());
-        };
-        info!("{} now runs at {speed}", self.name());
-        self.found.rate = Some(speed);
-        self.reconfigure(given)
+        self.each(given, PricedLink::follow_speed)
     }
 
     /// The loading of programs that `reconfigure` would otherwise wait for, if there may be any.
     pub fn preloader(&self, given: &Options) -> Option<impl FnOnce() + use<>> {
-        let (old, new) = (self.settings(), self.found.overridden_by(given).resolve().ok()?);
-        let features = features(&new, self.interface());
-        (features != self.data_plane.features() || new.needs_reverse() && !old.needs_reverse())
-            .then(|| self.data_plane.preloader(features, new.needs_reverse()))
+        self.check_form(given).ok()?;
+        let links = self.0.iter().zip(given.by_direction());
+        let loads: Vec<_> = links.filter_map(|(link, given)| link.preloader(&given)).collect();
+        (!loads.is_empty()).then_some(|| loads.into_iter().for_each(|load| load()))
     }
 
-    /// Puts the given settings in force, or fails and leaves the old ones.
-    pub fn reconfigure(&mut self, given: &Options) -> Result<()> {
-        let (old, new) = (self.settings(), self.found.overridden_by(given));
+    /// Puts the `given` settings in force, or fails and leaves the `old` ones.
+    pub fn reconfigure(&mut self, given: &Options, old: &Options) -> Result<()> {
+        self.check_form(given)?;
+        let outcome = self.each(given, PricedLink::reconfigure);
+        if outcome.is_err() && self.0.len() > 1 {
+            self.each(old, PricedLink::reconfigure).ok();
+        }
+        outcome
+    }
+
+    pub fn notices(&self, given: &Options) -> Vec<String> {
+        let links = self.0.iter().zip(given.by_direction());
+        let mut notices = Vec::new();
+        links.for_each(|(link, given)| notices.extend(link.notices(&given)));
+        notices.sort();
+        notices.dedup();
+        notices
+    }
+
+    pub fn status(&self) -> Result<Status> {
+        let links = self.0.iter().map(PricedLink::status).collect::<Result<Vec<_>>>()?;
+        let download = links.iter().find(|it| it.direction == Some(Direction::Download));
+        Ok(Status { download: download.cloned().map(Box::new), ..links[0].clone() })
+    }
+
+    fn check_form(&self, given: &Options) -> Result<()> {
+        given.check()?;
+        let (old, new) = (self.0.iter().map(PricedLink::settings), given.by_direction());
+        let flags: Vec<_> = old.clone().map(|settings| settings.rate_flag()).collect();
         ensure!(
-            new.hook() == old.handling.hook && new.queue() == old.link.queue,
+            old.map(|it| it.direction).eq(new.iter().map(|it| it.direction)),
             UsageError(format!(
-                "{} runs with --hook {} --queue {}, which cannot change without losing \
-                 packets: detach it and attach again",
+                "{} runs with {}, and cannot gain or lose a direction: detach it, and attach again \
+                 with the --upload and --download that you want",
                 self.name(),
-                old.handling.hook,
-                old.link.queue
+                flags.join(" and ")
             ))
         );
-        let settings = new.resolve()?;
-        let accounts = self.accounts.for_classes(&settings.classes, &self.data_plane.tables)?;
-        if self.is_attached()
-            && let Err(error) = self.installation.equip(&settings, &mut self.data_plane)
-        {
-            // The shaper or the program may have changed already.
-            self.installation.equip(self.controller.settings(), &mut self.data_plane).ok();
-            return Err(error);
-        }
-        if settings.link.rate != self.settings().link.rate {
-            self.monitor.forget_rates();
-        }
-        self.accounts = accounts;
-        self.controller.retune(settings);
-        self.publish()
+        Ok(())
     }
 
-    fn publish(&mut self) -> Result<()> {
-        let (framing, accounts) =
-            (self.interface().framing(self.settings().handling.hook), self.accounts.numbers());
-        let params = self.controller.params(framing, self.flow_key, accounts);
-        self.data_plane.publish(params, self.controller.new_tables())
+    fn each(
+        &mut self,
+        given: &Options,
+        mut act: impl FnMut(&mut PricedLink, &Options) -> Result<()>,
+    ) -> Result<()> {
+        self.0.iter_mut().zip(given.by_direction()).try_for_each(|(link, given)| act(link, &given))
     }
 
-    /// Takes a reading for the link's health, and acts on each problem that is new.
-    fn check_health(&mut self, now: Instant) {
-        let (interface, settings) = (&self.installation.interface, self.controller.settings());
-        self.read_at = now;
-        let (queued_bytes, waiting_bytes) = self.installation.backlog.queued_bytes();
-        self.monitor.add(Reading {
-            at: now,
-            carried: interface.carried(settings.handling.hook),
-            by_ports: self.installation.ports.busiest,
-            seen: self.counters,
-            queued_bytes,
-            waiting_bytes,
-            delay_seconds: settings.link.rate.seconds_for(self.backlog_bytes),
-        });
-        let problems = self.problems(self.counters);
-        for problem in problems.iter().filter(|problem| !self.logged.contains(&problem.kind)) {
-            if problem.kind.is_logged() {
-                warn!("{}", problem.message);
-            }
-            if problem.kind == ProblemKind::Bypassed
-                && settings.handling.hook != Hook::Xdp
-                && let Err(error) = self.installation.go_first(settings, &mut self.data_plane)
-            {
-                warn!("{error:#}");
-            }
-        }
-        self.logged = problems.iter().map(|problem| problem.kind).collect();
+    fn release(&mut self) {
+        self.0.iter_mut().for_each(PricedLink::release);
     }
+}
+
+impl fmt::Display for Instance {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let settings: Vec<_> = self.0.iter().map(|link| link.settings().to_string()).collect();
+        out.write_str(&settings.join("; "))
+    }
+}
+
+/// Changes nothing if either direction would be refused.
+fn take_over(interface: &Interface, given: &Options) -> Result<()> {
+    let netlink = &mut Netlink::open()?;
+    given
+        .by_direction()
+        .iter()
+        .try_for_each(|given| survey(given, interface, netlink).map(drop))?;
+    clear_leftovers(interface)
+}
+
+fn clear_leftovers(interface: &Interface) -> Result<()> {
+    if clear(interface, &mut Netlink::open()?)? {
+        info!("cleared what an earlier instance left on {}", interface.name);
+    }
+    Ok(())
 }

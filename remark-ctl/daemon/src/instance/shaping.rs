@@ -5,12 +5,21 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use remark_control::Settings;
-use remark_linux::link::{Interface, Netlink, Qdisc, Qdiscs, REMARK_HANDLE, Repair, Shaper};
+use remark_linux::link::{Netlink, Qdisc, Qdiscs, REMARK_HANDLE, Repair, Shaper};
+use remark_types::Framing;
 use tracing::warn;
 
 /// A script that deletes the root qdisc to add its own gets this long to do so. A repair that
 /// fails is tried again after as long.
 const PATIENCE: Duration = Duration::from_millis(300);
+
+/// Where a link's qdiscs are: on its interface, or for a download on an ifb device.
+pub struct QueueDevice {
+    pub index: u32,
+    pub name: String,
+    /// Always that of the interface.
+    pub framing: Framing,
+}
 
 pub struct Shaping {
     lane_filter: OwnedFd,
@@ -39,11 +48,10 @@ impl Shaping {
     pub fn follow(
         &mut self,
         settings: &Settings,
-        interface: &Interface,
+        device: &QueueDevice,
         netlink: &mut Netlink,
     ) -> Result<()> {
-        let (framing, old) =
-            (interface.framing(settings.handling.hook), self.set.as_ref().map(|(old, _)| *old));
+        let (framing, old) = (device.framing, self.set.as_ref().map(|(old, _)| *old));
         let shaper = Shaper {
             handle: REMARK_HANDLE,
             rate: settings.link.rate,
@@ -60,7 +68,12 @@ impl Shaping {
         let admitted =
             old.map_or(0, |old| old.longest_new_packet_bytes().min(Shaper::MAX_PACKET_BYTES));
         let leftover_bytes = shaper.leftover_bytes.max(admitted);
-        self.apply(Shaper { leftover_bytes, ..shaper }, Repair::Gentle, interface, netlink)
+        self.apply(Shaper { leftover_bytes, ..shaper }, Repair::Gentle, device, netlink)
+    }
+
+    /// For a device that has taken the place of the last.
+    pub fn forget(&mut self) {
+        (self.set, self.missing_since, self.failed_at) = (None, None, None);
     }
 
     /// The longest that a packet in the queue can be, beside a frame.
@@ -73,13 +86,13 @@ impl Shaping {
         &mut self,
         qdiscs: &Qdiscs,
         is_stuck: bool,
-        interface: &Interface,
+        device: &QueueDevice,
         netlink: &mut Netlink,
     ) {
         if self.failed_at.is_some_and(|at| at.elapsed() < PATIENCE) {
             return;
         }
-        let outcome = self.repair(qdiscs, is_stuck, interface, netlink);
+        let outcome = self.repair(qdiscs, is_stuck, device, netlink);
         if let (Err(error), None) = (&outcome, self.failed_at) {
             warn!("{error:#}");
         }
@@ -90,11 +103,11 @@ impl Shaping {
         &mut self,
         qdiscs: &Qdiscs,
         is_stuck: bool,
-        interface: &Interface,
+        device: &QueueDevice,
         netlink: &mut Netlink,
     ) -> Result<()> {
         let Some((shaper, layout)) = &self.set else { return Ok(()) };
-        let (name, root) = (&interface.name, qdiscs.root().filter(|root| root.is_configured()));
+        let (name, root) = (&device.name, qdiscs.root().filter(|root| root.is_configured()));
         self.missing_since =
             root.is_none().then(|| self.missing_since.unwrap_or_else(Instant::now));
         let is_drained =
@@ -120,17 +133,17 @@ impl Shaping {
             _ if shaper.leftover_bytes != 0 && is_drained => (0, Repair::Gentle),
             _ => return Ok(()),
         };
-        self.apply(Shaper { leftover_bytes, ..*shaper }, repair, interface, netlink)
+        self.apply(Shaper { leftover_bytes, ..*shaper }, repair, device, netlink)
     }
 
     fn apply(
         &mut self,
         mut shaper: Shaper,
         repair: Repair,
-        interface: &Interface,
+        device: &QueueDevice,
         netlink: &mut Netlink,
     ) -> Result<()> {
-        let (index, name) = (interface.index, &interface.name);
+        let (index, name) = (device.index, &device.name);
         let changing = || format!("cannot change the shaper on {name}");
         match netlink.qdiscs(index)?.root().filter(|root| root.is_configured()) {
             None => netlink

@@ -30,7 +30,7 @@ const SETTINGS: [&str; 18] = [
     "price=0.5 scheme=value queue=virtual",
     "price=2 scheme=value weighting=linear queue=virtual CLASSES",
     "price=4 fair=flows",
-    "price=4 fair=hosts inside=destination overhead=38 mpu=84 CLASSES",
+    "price=4 fair=hosts nat=on inside=destination overhead=38 mpu=84 CLASSES",
     "price=4 fair=flows scheme=value not-ect=pass",
     "price=0.2 l4s=on CLASSES",
     "price=4 l4s=on fair=flows",

@@ -11,7 +11,7 @@ use remark_common::pipeline;
 use remark_common::runtime::{Event, Host, Packet, Runtime, Verdict};
 use remark_common::state::{
     ACCOUNTS, Account, ClassCounters, Counters, CpuState, HEAVIEST_GROUPS, Heaviest, LISTED_FLOWS,
-    ListedFlow, MAX_PEERS, Meters, Peer, Shared,
+    ListedFlow, MAX_PEERS, Meters, Owners, Peer, Question, Shared,
 };
 use remark_common::wire::{Address, Bytes};
 
@@ -214,6 +214,13 @@ impl Runtime for Memory {
     fn index_table(&self, number: u32) -> Option<&Table> {
         self.tables.get(number as usize)
     }
+
+    /// There is no NAT outside the kernel.
+    fn owners(&self, _: u32) -> Option<&Owners> {
+        None
+    }
+
+    fn ask(&mut self, _: &Question) {}
 
     fn peer(&mut self, address: &Address, create: bool) -> Option<&mut Peer> {
         let (peers, address) = (&mut self.peers, IpAddr::from(*address));

@@ -3,6 +3,8 @@
 
 mod cpu;
 mod deadline;
+mod delay_line;
+mod gateway;
 mod load;
 mod namespace;
 mod outcome;

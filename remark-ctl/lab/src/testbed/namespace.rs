@@ -2,12 +2,13 @@
 //! last descriptor closes, so not even SIGKILL leaves one behind.
 
 use std::fs::File;
+use std::net::Ipv4Addr;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 use std::thread;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use nix::sched::{CloneFlags, setns, unshare};
 use nix::sys::prctl::set_pdeathsig;
 use nix::sys::signal::{SigSet, Signal};
@@ -24,6 +25,53 @@ impl Namespace {
             unshare(CloneFlags::CLONE_NEWNET).context("cannot create a network namespace")?;
             Self::current()
         })
+    }
+
+    /// For one network. Each of them forwards.
+    pub fn several<const N: usize>() -> Result<[Self; N]> {
+        let router = |_| {
+            let this = Self::new()?;
+            // Paths are asymmetric, and a new namespace inherits the host's filter.
+            this.configure("ipv4/conf/all/rp_filter", "0")?;
+            this.configure("ipv4/conf/default/rp_filter", "0")?;
+            this.configure("ipv4/ip_forward", "1").map(|()| this)
+        };
+        let all: Vec<_> = (0..N).map(router).collect::<Result<_>>()?;
+        all.try_into().ok().context("a namespace is missing")
+    }
+
+    /// Adds a veth pair, with a name and an address at each end.
+    pub fn join(
+        &mut self,
+        name: &str,
+        address: Ipv4Addr,
+        other: &mut Self,
+        far_name: &str,
+        far_address: Ipv4Addr,
+    ) -> Result<()> {
+        self.netlink.add_veth(name, far_name, other.as_fd()).context("cannot add a veth pair")?;
+        self.raise(name, Some(address))?;
+        other.raise(far_name, Some(far_address)).map(drop)
+    }
+
+    /// Brings an interface up, and returns its index.
+    pub fn raise(&mut self, name: &str, address: Option<Ipv4Addr>) -> Result<u32> {
+        let index = self.netlink.interface(name)?.index;
+        if let Some(address) = address {
+            self.netlink.add_address(index, address)?;
+        }
+        self.netlink.bring_up(name)?;
+        Ok(index)
+    }
+
+    /// Runs a tool such as `tc`. `line` is its name and its arguments.
+    pub fn run(&self, line: &str) -> Result<()> {
+        let mut words = line.split_whitespace();
+        let tool = words.next().unwrap_or_default();
+        let ended = self.command(tool)?.args(words).output();
+        let ended = ended.with_context(|| format!("cannot run {tool}; install it"))?;
+        ensure!(ended.status.success(), "`{line}` failed: {}", String::from_utf8_lossy(&ended.stderr).trim());
+        Ok(())
     }
 
     pub fn current() -> Result<Self> {

@@ -1,6 +1,7 @@
 //! Turns a trial's readings into figures.
 
 use std::collections::HashSet;
+use std::ops::Range;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -112,7 +113,29 @@ pub struct L4sOutcome {
 pub struct CallOutcome {
     pub lost: f64,
     /// Null if nothing arrived.
+    pub mean_delay_ms: Option<f64>,
     pub p99_delay_ms: Option<f64>,
+}
+
+impl CallOutcome {
+    /// Of the packets that were sent within `span`.
+    pub(super) fn new(sent: &Sent, heard: &[Probe], span: Range<Instant>, idle_ms: f64) -> Self {
+        let stamps: HashSet<_> =
+            sent.iter().filter(|(at, _)| span.contains(at)).map(|it| it.1).collect();
+        let heard = heard.iter().filter(|probe| stamps.contains(&probe.stamp));
+        let delays = sorted(heard.map(|probe| probe.delay.as_secs_f64() * 1e3));
+        let above_idle = |delay: f64| (delay - idle_ms).max(0.0);
+        Self {
+            lost: 1.0 - delays.len() as f64 / stamps.len().max(1) as f64,
+            mean_delay_ms: mean(delays.iter().copied()).map(above_idle),
+            p99_delay_ms: quantile(&delays, 0.99).map(above_idle),
+        }
+    }
+}
+
+/// The median delay of the `probes` that came before the load started.
+pub(super) fn idle_ms(probes: &[Probe], start: Instant) -> Option<f64> {
+    quantile(&sorted(delays_ms(probes, ..start)), 0.5)
 }
 
 /// From the connect to the last byte, on a path with half of its delay each way.
@@ -145,9 +168,8 @@ impl Outcome {
     ) -> Result<Self> {
         let (start, measured, probes) = (&readings[0], &readings[warm..], &seen.probes);
         let (first, last) = (&measured[0], &readings[readings.len() - 1]);
-        let idle = sorted(delays_ms(probes, ..start.at));
         let loaded = sorted(delays_ms(probes, first.at..last.at));
-        let (idle_ms, p99_ms) = (quantile(&idle, 0.5).zip(quantile(&loaded, 0.99)))
+        let (idle_ms, p99_ms) = (idle_ms(probes, start.at).zip(quantile(&loaded, 0.99)))
             .context("no delay probe crossed the path")?;
         let above_idle = |delay: f64| (delay - idle_ms).max(0.0);
         let capacity: f64 =
@@ -188,17 +210,7 @@ impl Outcome {
             }
         };
         let call = |(sent, heard): &(Sent, Vec<Probe>)| {
-            let stamps: HashSet<_> = sent
-                .iter()
-                .filter(|(at, _)| (first.at..last.at).contains(at))
-                .map(|it| it.1)
-                .collect();
-            let heard = heard.iter().filter(|probe| stamps.contains(&probe.stamp));
-            let delays = sorted(heard.map(|probe| probe.delay.as_secs_f64() * 1e3));
-            CallOutcome {
-                lost: 1.0 - delays.len() as f64 / stamps.len().max(1) as f64,
-                p99_delay_ms: quantile(&delays, 0.99).map(above_idle),
-            }
+            CallOutcome::new(sent, heard, first.at..last.at, idle_ms)
         };
         let web = |transfers: &Vec<Transfer>| {
             let timed = transfers.iter().filter(|it| (first.at..last.at).contains(&it.started));

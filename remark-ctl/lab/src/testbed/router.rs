@@ -9,10 +9,11 @@ use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::{Signal, kill};
 use nix::time::{clock_getcpuclockid, clock_gettime};
 use nix::unistd::Pid;
-use remark_control::{Queue, Settings};
+use remark_control::Queue;
 use remark_linux::link::{Shaper, TcHandle};
 use remark_settings::Options;
-use remark_types::Framing;
+use remark_types::units::Rate;
+use remark_types::{Framing, WireCost};
 
 use super::Namespace;
 use super::outcome::Usage;
@@ -44,24 +45,14 @@ pub fn install(
         Manager::Remark => settings.link.queue == Queue::Shape,
     };
     if !shapes {
-        add_bottleneck(&settings, router)?;
+        let (link, cost) = (settings.link, settings.handling.cost(Framing::ETHERNET));
+        add_bottleneck(router, ROUTER_OUT, link.rate, link.buffer_bytes(), cost)?;
     }
     match manager {
         Manager::Fifo => Ok(None),
         Manager::Qdisc(words) => {
-            let status = (router.command("tc")?)
-                .args([
-                    "qdisc",
-                    "add",
-                    "dev",
-                    ROUTER_OUT,
-                    "parent",
-                    if shapes { "root" } else { "1:1" },
-                ])
-                .args(words.split_whitespace())
-                .status()
-                .context("cannot run tc; install iproute2")?;
-            ensure!(status.success(), "tc refused the qdisc `{words}`");
+            let parent = if shapes { "root" } else { "1:1" };
+            router.run(&format!("tc qdisc add dev {ROUTER_OUT} parent {parent} {words}"))?;
             Ok(None)
         }
         Manager::Remark => {
@@ -70,17 +61,24 @@ pub fn install(
     }
 }
 
-fn add_bottleneck(settings: &Settings, router: &mut Namespace) -> Result<()> {
+/// A FIFO of `buffer_bytes` behind a shaper.
+pub(super) fn add_bottleneck(
+    namespace: &mut Namespace,
+    interface: &str,
+    rate: Rate,
+    buffer_bytes: f64,
+    cost: WireCost,
+) -> Result<()> {
     let shaper = Shaper {
         handle: TcHandle { major: 1, minor: 0 },
-        rate: settings.link.rate,
-        buffer_bytes: settings.link.buffer_bytes() as u32,
+        rate,
+        buffer_bytes: buffer_bytes as u32,
         frame_bytes: Framing::ETHERNET.frame_bytes,
-        cost: settings.handling.cost(Framing::ETHERNET),
+        cost,
         leftover_bytes: 0,
     };
-    let out = router.netlink.interface(ROUTER_OUT)?;
-    router.netlink.add_shaper(out.index, &shaper).context("cannot add a tbf qdisc")
+    let index = namespace.netlink.interface(interface)?.index;
+    namespace.netlink.add_shaper(index, &shaper).context("cannot add a tbf qdisc")
 }
 
 /// This program's own `attach`, as a child process, just as an operator would run it.

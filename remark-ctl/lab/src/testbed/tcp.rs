@@ -7,14 +7,15 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::socket::{MsgFlags, recv};
 use socket2::{Domain, Socket, Type};
 
+use super::Namespace;
 use super::deadline::Deadline;
 use super::load::Group;
-use super::path::{Path, RECEIVER, host_address};
+use super::path::Ends;
 
 /// That of the first group. The others follow.
 const FIRST_PORT: u16 = 5201;
@@ -26,6 +27,7 @@ pub const SEGMENT_BYTES: f64 = 1448.0;
 pub struct Flows {
     pub group: Group,
     pub port: u16,
+    destination: SocketAddrV4,
     listener: Socket,
     senders: Vec<Socket>,
     /// Of each flow, in the order in which they arrived.
@@ -56,35 +58,36 @@ pub fn has_congestion_control(name: &str) -> bool {
 
 impl Flows {
     /// Makes the sockets of the group with this `number`; none sends before [`Self::connect`].
-    pub fn open(path: &Path, group: Group, number: u16) -> Result<Self> {
+    pub fn open(ends: Ends, group: Group, number: u16) -> Result<Self> {
         let (listener, port) =
-            (path.receiver.enter(|| socket(&group.congestion))?, FIRST_PORT + number);
-        listener.bind(&SocketAddrV4::new(RECEIVER, port).into())?;
+            (ends.receiver.enter(|| socket(&group.congestion))?, FIRST_PORT + number);
+        listener.bind(&SocketAddrV4::new(ends.listener, port).into())?;
         listener.listen(group.flows as i32 + 1)?;
         if group.l4s {
-            rewrite_to_ect_1(path, port)?;
+            rewrite_to_ect_1(ends.sender, port)?;
         }
         let sender = |_| {
             let socket = socket(&group.congestion)?;
-            socket.bind(&SocketAddrV4::new(host_address(group.host), 0).into())?;
+            socket.bind(&SocketAddrV4::new(ends.source, 0).into())?;
             Ok(socket)
         };
-        let senders = path.sender.enter(|| (0..group.flows).map(sender).collect())?;
+        let senders = ends.sender.enter(|| (0..group.flows).map(sender).collect())?;
         let received_bytes = (0..group.flows).map(|_| AtomicU64::new(0)).collect();
-        Ok(Self { group, port, listener, senders, received_bytes })
+        let destination = SocketAddrV4::new(ends.destination, port);
+        Ok(Self { group, port, destination, listener, senders, received_bytes })
     }
 
     /// A connection asks for ECN by its namespace's setting at that moment, which is otherwise off.
-    pub fn connect(&self, path: &Path, is_accurate: bool) -> Result<()> {
+    pub fn connect(&self, host: &Namespace, is_accurate: bool) -> Result<()> {
         let asked = if is_accurate { "3" } else { "1" };
-        path.sender.configure("ipv4/tcp_ecn", if self.group.ecn { asked } else { "0" })?;
+        host.configure("ipv4/tcp_ecn", if self.group.ecn { asked } else { "0" })?;
         for sender in &self.senders {
-            match sender.connect(&SocketAddrV4::new(RECEIVER, self.port).into()) {
+            match sender.connect(&self.destination.into()) {
                 Err(error) if error.raw_os_error() == Some(libc::EINPROGRESS) => {}
                 connected => connected?,
             }
         }
-        path.sender.configure("ipv4/tcp_ecn", "0")
+        host.configure("ipv4/tcp_ecn", "0")
     }
 
     /// Keeps the flows full until the deadline.
@@ -93,7 +96,8 @@ impl Flows {
         while deadline.is_ahead() {
             for (_, sender) in ready(self.senders.iter(), PollFlags::POLLOUT)? {
                 match sender.send_with_flags(&chunk, libc::MSG_NOSIGNAL) {
-                    Err(error) if error.kind() != WouldBlock => {
+                    // At the deadline the receiver resets its connections.
+                    Err(error) if error.kind() != WouldBlock && deadline.is_ahead() => {
                         return Err(error).context("a TCP flow failed");
                     }
                     _ => {}
@@ -143,14 +147,11 @@ impl Flows {
     }
 }
 
-fn rewrite_to_ect_1(path: &Path, port: u16) -> Result<()> {
-    let rules = format!(
-        "add table ip l4s; add chain ip l4s out {{ type filter hook postrouting priority 0; }}; \
+fn rewrite_to_ect_1(sender: &Namespace, port: u16) -> Result<()> {
+    sender.run(&format!(
+        "nft add table ip l4s; add chain ip l4s out {{ type filter hook postrouting priority 0; }}; \
          add rule ip l4s out tcp dport {port} ip ecn ect0 ip ecn set ect1"
-    );
-    let nft = path.sender.command("nft")?.arg(rules).status();
-    ensure!(nft.context("cannot run nft; install nftables")?.success(), "nft refused its rule");
-    Ok(())
+    ))
 }
 
 /// Each with its place.

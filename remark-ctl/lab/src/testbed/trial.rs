@@ -26,11 +26,11 @@ use super::web::Web;
 /// The time between readings.
 pub const STEP: Duration = Duration::from_millis(100);
 /// Probes run alone for this long first, to measure the idle path.
-const IDLE: Duration = Duration::from_millis(300);
+pub(super) const IDLE: Duration = Duration::from_millis(300);
 /// A timed packet that takes longer than this counts as lost.
-const LONGEST_QUEUE: Duration = Duration::from_millis(700);
+pub(super) const LONGEST_QUEUE: Duration = Duration::from_millis(700);
 /// How far the readings may fall behind before the traffic stops regardless.
-const SLACK: Duration = Duration::from_secs(10);
+pub(super) const SLACK: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Debug)]
 pub struct Trial {
@@ -66,13 +66,12 @@ impl Traffic {
         let groups = load.groups.iter().cloned().chain(late).zip(0..);
         Ok(Self {
             groups: groups
-                .map(|(group, number)| Flows::open(path, group, number))
+                .map(|(group, number)| Flows::open(path.ends(group.host), group, number))
                 .collect::<Result<_>>()?,
-            probes: Stream::open(path, 0, Ecn::ECT_0)?,
-            call: Stream::open(path, 0, Ecn::NOT_ECT)?,
+            probes: Stream::open(path.ends(0), Ecn::ECT_0)?,
+            call: Stream::open(path.ends(0), Ecn::NOT_ECT)?,
             flood: Stream::open(
-                path,
-                HOSTS - 1,
+                path.ends(HOSTS - 1),
                 load.flood.map_or(Ecn::NOT_ECT, |flood| flood.field),
             )?,
             web: Web::open(path)?,
@@ -128,7 +127,7 @@ impl Trial {
                 let start = |workers: &mut Vec<_>, groups: Range<usize>| {
                     for flows in &traffic.groups[groups] {
                         workers.push(scope.spawn(|| flows.receive(deadline)));
-                        flows.connect(path, load.accurate_ecn)?;
+                        flows.connect(&path.sender, load.accurate_ecn)?;
                         workers.push(scope.spawn(|| flows.send(deadline)));
                     }
                     anyhow::Ok(())

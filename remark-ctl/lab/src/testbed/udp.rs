@@ -1,7 +1,7 @@
 //! The UDP traffic of a trial: probes that measure the queue, a call, and a flood that ignores signals.
 
 use std::io::IoSliceMut;
-use std::net::{SocketAddrV4, UdpSocket};
+use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -19,7 +19,7 @@ use socket2::SockRef;
 
 use super::deadline::Deadline;
 use super::load::Flood;
-use super::path::{Path, RECEIVER, host_address};
+use super::path::{Ends, RECEIVER};
 
 /// Ethernet, IPv4 and UDP.
 const HEADER_BYTES: usize = 42;
@@ -50,15 +50,13 @@ pub struct Probe {
 pub type Sent = Vec<(Instant, u64)>;
 
 impl Stream {
-    pub fn open(path: &Path, host: u8, field: Ecn) -> Result<Self> {
-        let receiver =
-            path.receiver.enter(|| Ok(UdpSocket::bind(SocketAddrV4::new(RECEIVER, 0))?))?;
+    pub fn open(ends: Ends, field: Ecn) -> Result<Self> {
+        let receiver = ends.receiver.enter(|| Ok(UdpSocket::bind((ends.listener, 0))?))?;
         receiver.set_read_timeout(Some(Deadline::POLL))?;
         setsockopt(&receiver, RcvBufForce, &(8 << 20))?;
         setsockopt(&receiver, ReceiveTimestampns, &true)?;
-        let sender =
-            path.sender.enter(|| Ok(UdpSocket::bind(SocketAddrV4::new(host_address(host), 0))?))?;
-        sender.connect(receiver.local_addr()?)?;
+        let sender = ends.sender.enter(|| Ok(UdpSocket::bind((ends.source, 0))?))?;
+        sender.connect((ends.destination, receiver.local_addr()?.port()))?;
         SockRef::from(&sender).set_tos_v4(field.bits().into())?;
         Ok(Self { sender, receiver, received_frame_bytes: AtomicU64::new(0) })
     }

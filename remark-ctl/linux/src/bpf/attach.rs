@@ -15,7 +15,7 @@ use tracing::warn;
 
 use super::plane::DataPlane;
 use super::programs::REVERSE;
-use crate::link::{Direction, Interface, LostOffloads, Netlink};
+use crate::link::{Direction, FilterRole, Interface, LostOffloads, Netlink};
 
 /// A program on a hook. Dropping it detaches the program, as the death of the process does for
 /// all but a clsact filter; [`Netlink::remove_filters`] clears those, and their qdisc.
@@ -28,18 +28,24 @@ pub enum Attachment {
 }
 
 impl DataPlane {
-    pub fn attach(&mut self, interface: &Interface, netlink: &mut Netlink) -> Result<Attachment> {
-        self.attach_program(self.programs.pipeline(), self.hook, interface, netlink)
+    pub fn attach(
+        &mut self,
+        role: FilterRole,
+        interface: &Interface,
+        netlink: &mut Netlink,
+    ) -> Result<Attachment> {
+        self.attach_program(self.programs.pipeline(), self.hook, role, interface, netlink)
     }
 
     /// Attaches the program that watches the direction opposite the hook.
     pub fn attach_reverse(
         &mut self,
+        role: FilterRole,
         interface: &Interface,
         netlink: &mut Netlink,
     ) -> Result<Attachment> {
         let opposite = if self.hook == Hook::Egress { Hook::Ingress } else { Hook::Egress };
-        self.attach_program(REVERSE, opposite, interface, netlink)
+        self.attach_program(REVERSE, opposite, role, interface, netlink)
     }
 
     /// Puts a pipeline with these features in place of the attached one, with no packet in between.
@@ -79,13 +85,18 @@ impl DataPlane {
         &mut self,
         name: &str,
         hook: Hook,
+        role: FilterRole,
         interface: &Interface,
         netlink: &mut Netlink,
     ) -> Result<Attachment> {
         let program = self.programs.load(name, hook)?;
         let attachment = match hook {
-            Hook::Egress => attach_tc(program.try_into()?, Direction::Egress, interface, netlink),
-            Hook::Ingress => attach_tc(program.try_into()?, Direction::Ingress, interface, netlink),
+            Hook::Egress => {
+                attach_tc(program.try_into()?, Direction::Egress, role, interface, netlink)
+            }
+            Hook::Ingress => {
+                attach_tc(program.try_into()?, Direction::Ingress, role, interface, netlink)
+            }
             Hook::Xdp => attach_xdp(program.try_into()?, interface),
         };
         attachment.with_context(|| format!("cannot attach to {} at {hook}", interface.name))
@@ -117,6 +128,7 @@ fn side(direction: Direction) -> TcAttachType {
 fn attach_tc(
     program: &mut SchedClassifier,
     direction: Direction,
+    role: FilterRole,
     interface: &Interface,
     netlink: &mut Netlink,
 ) -> Result<Attachment> {
@@ -127,7 +139,7 @@ fn attach_tc(
         Err(error) if errno(&error) == Some(libc::EINVAL) => {}
         attached => return Ok(Attachment::Tcx(program.take_link(attached?)?)),
     }
-    let place = netlink.prepare_filter(interface.index, direction)?;
+    let place = netlink.prepare_filter(interface.index, direction, role)?;
     let options =
         NlOptions { priority: place.priority, handle: place.handle.into(), classid: None };
     match program.attach_with_options(

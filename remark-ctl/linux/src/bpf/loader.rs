@@ -50,12 +50,14 @@ impl Loader {
     }
 }
 
-fn descriptor(map: &Map) -> Result<BorrowedFd<'_>> {
+pub(super) fn descriptor(map: &Map) -> Result<BorrowedFd<'_>> {
     match map {
         Map::Array(data)
         | Map::PerCpuArray(data)
         | Map::LruHashMap(data)
         | Map::ProgramArray(data)
+        | Map::Queue(data)
+        | Map::DevMap(data)
         | Map::RingBuf(data) => Ok(data.fd().as_fd()),
         _ => bail!("the eBPF object has a kind of map that cannot be shared yet"),
     }

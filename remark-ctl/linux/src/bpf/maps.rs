@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use aya::maps::{Map, MapError};
 use aya::{Ebpf, Pod};
 use remark_common::params::{Brief, Ring};
-use remark_common::state::{ClassCounters, CpuState, Heaviest, ListedFlow, Peer};
+use remark_common::state::{ClassCounters, CpuState, Heaviest, ListedFlow, Owners, Peer, Question};
 use remark_common::wire::Address;
 
 /// Lets a type of remark-common, which does not know aya, be a map's value.
@@ -19,7 +19,18 @@ macro_rules! map_values {
     )*};
 }
 
-map_values!(Address, Brief, ClassCounters, CpuState, Heaviest, ListedFlow, Peer, Ring);
+map_values!(
+    Address,
+    Brief,
+    ClassCounters,
+    CpuState,
+    Heaviest,
+    ListedFlow,
+    Owners,
+    Peer,
+    Question,
+    Ring
+);
 
 pub fn take_map<T: TryFrom<Map, Error = MapError>>(ebpf: &mut Ebpf, name: &str) -> Result<T> {
     let map = ebpf.take_map(name).with_context(|| format!("the eBPF object has no map {name}"))?;

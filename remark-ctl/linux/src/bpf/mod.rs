@@ -4,6 +4,7 @@ mod attach;
 mod clock;
 #[cfg(test)]
 mod fixtures;
+mod gate;
 mod loader;
 mod maps;
 #[cfg(test)]
@@ -14,6 +15,7 @@ mod tables;
 mod test_run;
 
 pub use attach::{Attachment, tcx_programs};
+pub use gate::Gate;
 pub use plane::DataPlane;
 pub use tables::Tables;
 pub use test_run::{Generator, Stopwatch, Subject};

@@ -98,7 +98,11 @@ impl DataPlane {
 
     /// The program that tells the shaper's lanes apart.
     pub fn lane_filter(&mut self) -> Result<OwnedFd> {
-        Ok(self.programs.load("remark_lane", Hook::Egress)?.fd()?.as_fd().try_clone_to_owned()?)
+        self.filter_program("remark_lane")
+    }
+
+    pub(super) fn filter_program(&mut self, name: &str) -> Result<OwnedFd> {
+        Ok(self.programs.load(name, Hook::Egress)?.fd()?.as_fd().try_clone_to_owned()?)
     }
 
     /// The slow part of a change of features, and of attaching the reverse program, for another

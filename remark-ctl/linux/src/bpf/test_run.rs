@@ -12,7 +12,7 @@ use remark_types::Hook;
 use super::attach::Attachment;
 use super::maps::take_map;
 use super::plane::DataPlane;
-use crate::link::{Interface, Netlink};
+use crate::link::{FilterRole, Interface, Netlink};
 
 impl DataPlane {
     /// Runs the pipeline once. Returns the frame as it leaves, or `None` if it is dropped.
@@ -122,7 +122,7 @@ impl Generator {
         interface: &Interface,
         netlink: &mut Netlink,
     ) -> Result<Attachment> {
-        self.plane.attach_program("empty", Hook::Xdp, interface, netlink)
+        self.plane.attach_program("empty", Hook::Xdp, FilterRole::Program, interface, netlink)
     }
 
     pub fn transmit(&self, interface: &Interface, count: u32) -> Result<()> {

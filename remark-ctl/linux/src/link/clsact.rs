@@ -1,7 +1,8 @@
-//! The clsact qdisc, from which remark's tc program hangs on kernels without TCX (before 6.6).
+//! The clsact qdisc, from which remark's tc program hangs on kernels without TCX (before 6.6), and on
+//! all kernels the redirect to an ifb device.
 //!
 //! Such a filter outlives a killed controller. Its handle marks it as remark's, and records
-//! whether the qdisc is remark's too, so that it can be cleared with no other state.
+//! its role and whether the qdisc is remark's too, so that it can be cleared with no other state.
 
 use std::io;
 
@@ -15,13 +16,34 @@ use super::REMARK_HANDLE;
 use super::netlink::{Netlink, attribute, native_u32, text};
 use super::qdisc::{TCMSG_BYTES, message};
 
-const ON_OWN_QDISC: TcHandle = TcHandle { minor: 1, ..REMARK_HANDLE };
-const ON_FOUND_QDISC: TcHandle = TcHandle { minor: 2, ..REMARK_HANDLE };
+/// Each is the minor number of a filter on a qdisc that remark made. On one that it found, the number
+/// is the next, even one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FilterRole {
+    Program = 1,
+    /// It may share an interface with the first.
+    DownloadsProgram = 3,
+    Redirect = 5,
+}
+
+fn is_on_own_qdisc(handle: TcHandle) -> bool {
+    handle.minor % 2 == 1
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Direction {
     Ingress,
     Egress,
+}
+
+impl Direction {
+    pub(super) fn parent(self) -> TcHandle {
+        let minor = match self {
+            Self::Ingress => TcHandle::MIN_INGRESS,
+            Self::Egress => TcHandle::MIN_EGRESS,
+        };
+        TcHandle { major: u16::MAX, minor }
+    }
 }
 
 /// Where remark's filter goes.
@@ -55,6 +77,10 @@ impl Filter {
     fn is_remarks(&self) -> bool {
         self.is_bpf && self.handle.major == REMARK_HANDLE.major
     }
+
+    fn has_role(&self, role: FilterRole) -> bool {
+        self.is_remarks() && (role as u16..=role as u16 + 1).contains(&self.handle.minor)
+    }
 }
 
 impl Netlink {
@@ -63,13 +89,19 @@ impl Netlink {
         &mut self,
         interface: u32,
         direction: Direction,
+        role: FilterRole,
     ) -> io::Result<FilterPlace> {
         let added = self.change(NewQueueDiscipline(clsact(interface)), NLM_F_CREATE | NLM_F_EXCL);
-        let handle = match added {
-            Ok(()) => ON_OWN_QDISC,
-            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => ON_FOUND_QDISC,
+        let is_own = match added {
+            Ok(()) => true,
+            // Whichever of remark's filters goes last has to know.
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+                (self.all_filters(interface)?.iter())
+                    .any(|it| it.is_remarks() && is_on_own_qdisc(it.handle))
+            }
             Err(error) => return Err(error),
         };
+        let handle = TcHandle { minor: role as u16 + u16::from(!is_own), ..REMARK_HANDLE };
         if direction == Direction::Egress
             && self.qdiscs(interface)?.iter().any(|it| it.kind == "ingress")
         {
@@ -91,27 +123,32 @@ impl Netlink {
         Ok(FilterPlace { priority, handle: handle.into() })
     }
 
-    /// Removes remark's filters, and its qdisc if that is then unused. Tells whether there were any.
-    pub fn remove_filters(&mut self, interface: u32) -> io::Result<bool> {
+    /// Removes remark's filters, of one `role` or of all, and its qdisc if that is then unused. Tells
+    /// whether there were any.
+    pub fn remove_filters(&mut self, interface: u32, role: Option<FilterRole>) -> io::Result<bool> {
         let mut filters = self.all_filters(interface)?;
-        filters.retain(Filter::is_remarks);
+        filters.retain(|it| role.map_or(it.is_remarks(), |role| it.has_role(role)));
         for filter in &filters {
             let mut request = message(interface, filter.parent, filter.handle);
             request.header.info = filter.info;
             self.change(DelTrafficFilter(request), 0)?;
         }
-        if filters.iter().any(|filter| filter.handle == ON_OWN_QDISC) {
+        if let Some(filter) = filters.iter().find(|filter| is_on_own_qdisc(filter.handle)) {
             self.release_place(
                 interface,
-                FilterPlace { priority: 0, handle: ON_OWN_QDISC.into() },
+                FilterPlace { priority: 0, handle: filter.handle.into() },
             )?;
         }
         Ok(!filters.is_empty())
     }
 
+    pub fn has_filter(&mut self, interface: u32, role: FilterRole) -> io::Result<bool> {
+        Ok(self.all_filters(interface)?.iter().any(|it| it.has_role(role)))
+    }
+
     /// Undoes `prepare_filter`, unless someone's filter has come to need the qdisc.
     pub fn release_place(&mut self, interface: u32, place: FilterPlace) -> io::Result<()> {
-        if place.handle == u32::from(ON_OWN_QDISC) && self.all_filters(interface)?.is_empty() {
+        if is_on_own_qdisc(place.handle.into()) && self.all_filters(interface)?.is_empty() {
             self.change(DelQueueDiscipline(clsact(interface)), 0)?;
         }
         Ok(())
@@ -136,11 +173,7 @@ impl Netlink {
     }
 
     fn filters(&mut self, interface: u32, direction: Direction) -> io::Result<Vec<Filter>> {
-        let minor = match direction {
-            Direction::Ingress => TcHandle::MIN_INGRESS,
-            Direction::Egress => TcHandle::MIN_EGRESS,
-        };
-        let request = message(interface, TcHandle { major: u16::MAX, minor }, TcHandle::UNSPEC);
+        let request = message(interface, direction.parent(), TcHandle::UNSPEC);
         self.query(GetTrafficFilter(request), NLM_F_DUMP, Filter::read)
     }
 }

@@ -95,7 +95,7 @@ pub fn add_tun(name: &str) -> io::Result<File> {
     }
 }
 
-fn named(name: &str) -> LinkMessage {
+pub(super) fn named(name: &str) -> LinkMessage {
     let mut message = LinkMessage::default();
     message.attributes.push(LinkAttribute::IfName(name.into()));
     message

@@ -22,8 +22,8 @@ use super::shaper::{REMARK_HANDLE, Shaper, options, put_rate};
 
 /// In bytes per second: over the highest rate that remark takes.
 const UNLIMITED: u64 = 1 << 42;
-const TCA_BPF_FD: u16 = 6;
-const TCA_BPF_NAME: u16 = 7;
+pub(super) const TCA_BPF_FD: u16 = 6;
+pub(super) const TCA_BPF_NAME: u16 = 7;
 const TCA_HTB_PARMS: u16 = 1;
 const TCA_HTB_INIT: u16 = 2;
 const TCA_HTB_RATE64: u16 = 6;
@@ -131,13 +131,17 @@ impl Netlink {
             }
         }
         let mut request = message(interface, HTB, TcHandle { major: 0, minor: 1 });
-        // The priority, and the protocol.
-        request.header.info = 1 << 16 | u32::from((libc::ETH_P_ALL as u16).to_be());
+        request.header.info = filter_info(1);
         let program = filter.as_raw_fd().to_ne_bytes().into();
         request.attributes =
             options("bpf", vec![(TCA_BPF_FD, program), (TCA_BPF_NAME, b"lane\0".into())]);
         self.change(NewTrafficFilter(request), SET)
     }
+}
+
+/// The priority and the protocol of a filter for all packets.
+pub(super) fn filter_info(priority: u16) -> u32 {
+    u32::from(priority) << 16 | u32::from((libc::ETH_P_ALL as u16).to_be())
 }
 
 /// With a `bound`, the class keeps its priority for the L4S share of that shaper.

@@ -1,9 +1,11 @@
 //! Interfaces and qdiscs. Nothing else in remark speaks netlink.
 
 mod clsact;
+mod conntrack;
 mod create;
 mod ethtool;
 mod gre;
+mod ifb;
 mod interface;
 mod lanes;
 pub mod name;
@@ -13,7 +15,8 @@ mod qdisc;
 mod shaper;
 mod watch;
 
-pub use clsact::Direction;
+pub use clsact::{Direction, FilterRole};
+pub use conntrack::Conntrack;
 pub use create::add_tun;
 pub use ethtool::LostOffloads;
 pub use interface::{Carried, Interface};

@@ -1,4 +1,4 @@
-//! Takes an instance's status.
+//! Takes a link's status.
 
 use std::time::Duration;
 
@@ -7,8 +7,9 @@ use remark_common::params::value::INDEX_ONE;
 use remark_common::state::{ClassCounters, Counters, ListedFlow, Peer, Standing};
 use remark_control::{Class, Estimate, Mlp, Role, Value};
 
-use super::{Instance, heaviest};
+use super::PricedLink;
 use crate::health::{LinkState, Problem};
+use crate::instance::heaviest;
 use crate::status::{
     ClassStatus, FlowStatus, HeavyFlow, MlpStatus, PeerStatus, Status, Traffic, ValueStatus,
 };
@@ -19,7 +20,7 @@ const FLOW_LIFETIME: Duration = Duration::from_secs(2);
 /// Of flows, and of hosts.
 const MOST_LISTED: usize = 10;
 
-impl Instance {
+impl PricedLink {
     pub fn status(&self) -> Result<Status> {
         let counters = self.data_plane.counters()?;
         let Counters { packets, bytes, dropped, unparsed, voided, .. } = counters;
@@ -31,6 +32,8 @@ impl Instance {
         let [l4s_traffic, classic_traffic] = self.traffic(counters);
         Ok(Status {
             interface: self.name().into(),
+            direction: settings.direction,
+            download: None,
             healthy: problems.is_empty(),
             problems,
             hook: settings.handling.hook,
@@ -39,10 +42,11 @@ impl Instance {
             law: settings.pricing.law,
             fair: settings.fairness.fair,
             inside: settings.fairness.inside,
+            nat: settings.fairness.nat,
             l4s: settings.handling.l4s,
             pid: std::process::id(),
             program_id: self.data_plane.program_id()?,
-            rate_bps: settings.link.rate.bits_per_second(),
+            rate_bps: self.rate.bits_per_second(),
             target_ms: milliseconds(settings.link.target),
             period_ms: milliseconds(settings.link.period),
             phi: settings.pricing.phi,

@@ -1,0 +1,38 @@
+//! Classify, under `--fair hosts`: finds a packet's inside address, also behind NAT.
+
+use super::context::Context;
+use super::parse::Parsed;
+use crate::params::Feature;
+use crate::runtime::{Host, Packet, Runtime};
+use crate::state::{CpuState, Owners};
+
+/// For a packet that has been handed over. Leaves the address in this CPU's state.
+///
+/// Until the controller has answered for a flow, that is the address in the packet.
+#[inline(never)]
+pub fn find(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
+    let cx = &mut Context::new(packet, host, None).filter(|cx| cx.has(Feature::Hosts))?;
+    let (params, ip) = (cx.params(), Parsed::take_over(packet, &cx.cpu.handover)?.ip);
+    let [source, destination] = ip.addresses().unwrap_or_default();
+    cx.cpu.host = if params.fair.is_inside_destination != 0 { destination } else { source };
+    if cx.has(Feature::Nat) {
+        let (flow, at_ms) = (ip.flow_hash(params.flow_key), params.now_ms());
+        (cx.cpu.question.flow, cx.cpu.question.at_ms) = (flow, at_ms);
+        let owner = cx.runtime.owners(Owners::group_of(flow))?.of(flow)?;
+        cx.cpu.host = owner.address;
+        if owner.is_fresh(at_ms) {
+            cx.cpu.question.flow = 0;
+        }
+    }
+    Some(())
+}
+
+/// Asks the controller whose flow the packet is, if [`find`] has left that open.
+#[inline(never)]
+pub fn ask(packet: &impl Packet, runtime: &mut impl Runtime, cpu: &mut CpuState) -> Option<()> {
+    if cpu.question.flow != 0 {
+        cpu.question.tuple.read(&Parsed::take_over(packet, &cpu.handover)?.ip);
+        runtime.ask(&cpu.question);
+    }
+    Some(())
+}
