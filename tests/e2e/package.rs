@@ -84,3 +84,24 @@ fn systemd_hears_of_readiness_and_of_a_failed_reload() {
     drop(remark);
     hears("STOPPING=1");
 }
+
+/// procd itself is not at hand, so its functions only print their arguments.
+#[test]
+#[ignore = "needs root: cargo xtask test"]
+fn procds_init_script_starts_a_command_that_attaches() {
+    let (node, folder) = (Node::with_pair(), tempfile::tempdir().unwrap());
+    for name in ["example.toml", "left.toml"] {
+        std::fs::write(folder.path().join(name), "upload = '1mbit'").unwrap();
+    }
+    let script = std::fs::read_to_string(source("packaging/remark.init")).unwrap();
+    let script = script.replace("/etc/remark", folder.path().to_str().unwrap());
+    let stubs = r#"procd_open_instance() { :; }; procd_close_instance() { :; }; procd_set_param() { echo "$@"; }"#;
+    let calls = node.run(&format!("{stubs}\n{script}\nstart_service"));
+    let commands: Vec<_> =
+        calls.lines().filter_map(|it| it.strip_prefix("command /usr/bin/remark-ctl ")).collect();
+    assert_eq!(commands.len(), 1, "{calls}");
+    assert_eq!(
+        node.start("left", node.remark(commands[0])).ready().status()["direction"],
+        "upload"
+    );
+}

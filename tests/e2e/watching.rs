@@ -67,6 +67,26 @@ impl Drop for Terminal {
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
+fn top_shows_both_directions_and_l4s_traffic() {
+    let chain = Chain::new(0);
+    let _remark = chain.receiver().attach("left", "--upload 19mbit --download 95mbit");
+    let terminal = Terminal::open(chain.receiver());
+    terminal.enter(&format!("{} top", binary()));
+    let screen = terminal.shows("left upload: hook egress");
+    assert!(screen.contains("Tab: left download") && screen.contains("of 19"), "{screen}");
+    chain.exchange(Family::V4, ECT_1, 37);
+    terminal.tmux(&["send-keys", "Tab"]);
+    terminal.shows("left download: hook ingress");
+    eventually("the L4S packets are counted", || {
+        terminal
+            .shows("classic")
+            .lines()
+            .any(|line| line.starts_with("l4s") && line.contains(" 37 "))
+    });
+}
+
+#[test]
+#[ignore = "needs root: cargo xtask test"]
 fn top_shows_and_tunes_an_instance_and_survives_a_resize_and_its_exit() {
     let (chain, classes) = (Chain::new(0), config("class = [{name = 'calls', dscp = 'ef'}]"));
     let flags = format!("--rate 100mbit --scheme value --config {}", classes.path().display());

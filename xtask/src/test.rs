@@ -45,7 +45,7 @@ const ABOUT_THE_PROGRAMS: &[&str] =
     &["bpf::", "agreement::", "marking::", "max_price::", "packets::"];
 /// What runs on arm64: the programs under its verifier and compiler, and the daemon's work there.
 const CORE: &[&str] =
-    &["bpf::fixtures::", "agreement::", "marking::", "lifecycle::", "gateway::", STATIC];
+    &["bpf::fixtures::", "agreement::", "marking::a_passing", "lifecycle::", "gateway::", STATIC];
 /// They need a static binary, whose build takes minutes.
 const STATIC: &str = "static_binary::";
 /// The kernel tests of `--quick`, less those that take long.
@@ -94,7 +94,12 @@ pub fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
         return native()?.verbose(verbose).run(shell);
     }
     let run_on = |&kernel: &Kernel| {
-        let is_core = |name: &str| is_wanted(name) && has_any(name, CORE) && !has_any(name, LONG);
+        let is_core = |name: &str| {
+            is_wanted(name)
+                && has_any(name, CORE)
+                && !has_any(name, LONG)
+                && !name.contains(ONLY_IN_THE_VM)
+        };
         let tests = if kernel == Kernel::Arm64 {
             KernelTests::build_for_arm(shell, is_core)
         } else {

@@ -36,6 +36,6 @@ mount -t tmpfs tmpfs /new/run
 # A real change of root, so that the kernel finds modprobe when a qdisc needs its module.
 exec switch_root /new /bin/sh -c '
     modprobe -a tun pktgen
-    TERM=dumb sh "$FOLDER/exchange/script" </dev/null 2>&1
+    TERM=dumb REMARK_GUEST=1 sh "$FOLDER/exchange/script" </dev/null 2>&1
     echo $? >"$FOLDER/exchange/status"
     busybox poweroff -f'

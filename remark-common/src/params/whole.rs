@@ -119,6 +119,8 @@ impl Flags {
     pub const IGNORE_ECT_1: Self = Self(1024);
     /// The controller answers questions about the hosts behind NAT.
     pub const NAT: Self = Self(2048);
+    /// Packets have crossed the link already, so one that is dropped has wasted some of it.
+    pub const DOWNLOAD: Self = Self(4096);
 
     #[must_use]
     pub fn with(self, flag: Self, on: bool) -> Self {

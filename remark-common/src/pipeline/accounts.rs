@@ -15,6 +15,9 @@ use crate::wire::Ecn;
 /// In the place of a slot.
 pub const NO_ACCOUNT: u32 = ACCOUNTS;
 const UNIT_COST: u64 = 1 << COST_BITS;
+const BUSY_COST: u64 = 4 * UNIT_COST;
+/// Calls and games send less.
+const LONG_PACKET_BYTES: u32 = 1_000;
 
 /// The packet's share, if that takes no search and no update.
 pub fn at_hand(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) -> Option<Share> {
@@ -50,6 +53,7 @@ pub fn find(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
     let cost = cost_of(cx, host_hash)?;
     let slope = (fair.brief.slope.wrapping_mul(cost) >> COST_BITS).min(MAX_SLOPE);
     cx.cpu.share.slope = slope;
+    let is_host_busy = cx.has(Feature::Hosts) && cost > BUSY_COST;
 
     let slot = cx.cpu.hide_from_verifier(choose_slot(cx.runtime, hash, now_ms));
     let account = cx.runtime.account(slot)?;
@@ -83,6 +87,10 @@ pub fn find(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
     if !may_be_sparse {
         account.leave_fast_lane();
         cx.cpu.is_in_a_crowd = 1;
+    }
+    // Each of a busy host's many flows is slow enough to look sparse, and together they fill the lane.
+    if is_host_busy && bytes > LONG_PACKET_BYTES {
+        account.leave_fast_lane();
     }
     // A flow asks once a period at most, and one of a single packet never does.
     if cx.has(Feature::Nat) && is_active {

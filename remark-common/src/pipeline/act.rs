@@ -98,7 +98,7 @@ pub fn charge(
     if cx.has(Feature::Hosts)
         && let Some(host) = cx.runtime.account(share.host)
     {
-        host.charge(bytes);
+        host.charge_host(bytes);
     }
     let Some(flow) = cx.runtime.account(share.flow) else { return };
     let (excess, counters) = (flow.excess(share.slope), &mut cx.cpu.counters);
@@ -200,6 +200,12 @@ fn record_drop(
     parsed: &Parsed,
     classified: Classified,
 ) {
+    if cx.has(Feature::Hosts)
+        && cx.params().flags.has(Flags::DOWNLOAD)
+        && let Some(host) = cx.runtime.account(cx.cpu.share.host)
+    {
+        host.charge_waste(parsed.bytes);
+    }
     let (least_bytes, counters) = (cx.params().least_bytes, &mut cx.cpu.counters);
     add(&mut counters.dropped, parsed.segments);
     add(&mut counters.dropped_bytes, parsed.bytes.max(least_bytes));

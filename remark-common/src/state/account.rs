@@ -28,6 +28,9 @@ const LONGEST_ROUND_TRIP_MS: u32 = 1_000;
 /// holds 65,536 flows to one share.
 const HOST_CREDIT: i64 = 1 << (HOST_DEBT_BITS - 1);
 const MAX_HOST_DEBT: i64 = 16 << HOST_DEBT_BITS;
+/// A host pays for waste of up to a quarter of what passes, or a flood from outside would shut it out.
+const PASSED_PER_WASTED: u32 = 4;
+const MOST_WASTE_BYTES: u32 = 1 << 16;
 /// Rates are counted over windows of 2⁹ ms, in units of 2² bytes.
 pub const WINDOW_BITS: u32 = 9;
 pub const VOLUME_BITS: u32 = 2;
@@ -50,7 +53,7 @@ pub struct Account {
     debt: i32,
     /// What a queue served at the flow's fair rate would hold. Of a host, the bytes of this period.
     backlog: u32,
-    /// The hazard that is left until the next signal.
+    /// The hazard that is left until the next signal. Of a host, the waste that it may be charged.
     grace: u32,
     /// In the present window.
     pub(crate) volume: u32,
@@ -188,7 +191,18 @@ impl Account {
         self.lane()
     }
 
-    pub(crate) fn charge(&mut self, bytes: u32) {
+    pub(crate) fn charge_host(&mut self, bytes: u32) {
+        self.charge(bytes);
+        self.grace = self.grace.wrapping_add(bytes / PASSED_PER_WASTED).min(MOST_WASTE_BYTES);
+    }
+
+    /// For a packet that had crossed the line when it was dropped.
+    pub(crate) fn charge_waste(&mut self, bytes: u32) {
+        let charged = bytes.min(self.grace);
+        (self.grace, self.backlog) = (self.grace - charged, self.backlog.wrapping_add(charged));
+    }
+
+    fn charge(&mut self, bytes: u32) {
         self.backlog = self.backlog.wrapping_add(bytes);
         self.volume = self.volume.wrapping_add(bytes.wrapping_add(2) >> VOLUME_BITS);
     }

@@ -15,7 +15,7 @@ use crate::fair::FairSteering;
 use crate::index::FuturePath;
 use crate::l4s::L4s;
 use crate::law::{Law, Period, Price};
-use crate::link::{FRAME_BYTES, Queue};
+use crate::link::{Direction, FRAME_BYTES, Queue};
 use crate::measure::Measured;
 use crate::overload::{Drops, Overload};
 use crate::sample::{Sample, probability_of};
@@ -118,6 +118,7 @@ impl Controller {
                 .with(Flags::STEERED, !self.is_pinned())
                 .with(Flags::SPACE_DROPS, is_protected)
                 .with(Flags::NAT, fairness.nat)
+                .with(Flags::DOWNLOAD, self.settings.direction == Some(Direction::Download))
                 .with(Flags::LANES, has_lanes)
                 .with(Flags::LONG_QUEUE, has_lanes && is_long),
             hazard: Hazard::from_exponent(self.price.exponent),

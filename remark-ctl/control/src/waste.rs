@@ -32,7 +32,9 @@ impl Waste {
 
     /// What is left for the packets that pass.
     pub fn leaves(&self, line: Rate) -> Rate {
-        Rate::from_bits_per_second((line.bits_per_second() as f64 * (1.0 - self.set_aside)).round() as u64)
+        Rate::from_bits_per_second(
+            (line.bits_per_second() as f64 * (1.0 - self.set_aside)).round() as u64
+        )
     }
 }
 
@@ -44,7 +46,8 @@ mod tests {
     fn what_passes_and_what_is_dropped_add_up_to_the_line_but_for_a_flood() {
         let (line, mut waste): (Rate, _) = ("100mbit".parse().unwrap(), Waste::default());
         for (dropped, left) in [(0.0, 100e6), (0.07, 93e6), (0.6, 80e6), (0.002, 100e6)] {
-            let mut sample = Sample::new(Duration::from_millis(10), &Default::default(), Default::default());
+            let mut sample =
+                Sample::new(Duration::from_millis(10), &Default::default(), Default::default());
             sample.dropped_bytes = dropped * line.bytes_in(sample.elapsed);
             (0..500).for_each(|_| waste.add(&sample, line));
             assert_eq!(waste.leaves(line).bits_per_second() as f64, left);

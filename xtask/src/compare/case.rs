@@ -1,6 +1,7 @@
 //! One load, and the managers that it is run under.
 
 use anyhow::Result;
+use serde::de::DeserializeOwned;
 
 use crate::trial::Outcome;
 use crate::vm::Vm;
@@ -14,9 +15,9 @@ pub struct Case {
 }
 
 /// A case's results.
-pub struct Row {
+pub struct Row<T = Outcome> {
     pub load: String,
-    pub outcomes: Vec<(&'static str, Outcome)>,
+    pub outcomes: Vec<(&'static str, T)>,
 }
 
 impl Case {
@@ -28,7 +29,7 @@ impl Case {
         self.managers.iter().map(command).collect()
     }
 
-    pub fn row(&self, vm: &Vm) -> Result<Row> {
+    pub fn row<T: DeserializeOwned>(&self, vm: &Vm) -> Result<Row<T>> {
         let read =
             |&(manager, _): &(&'static str, _)| Ok((manager, vm.captured(&self.name(manager))?));
         Ok(Row {
@@ -42,8 +43,8 @@ impl Case {
     }
 }
 
-impl Row {
-    pub fn outcome(&self, manager: &str) -> Option<&Outcome> {
+impl<T> Row<T> {
+    pub fn outcome(&self, manager: &str) -> Option<&T> {
         self.outcomes.iter().find(|(name, _)| *name == manager).map(|(_, outcome)| outcome)
     }
 }

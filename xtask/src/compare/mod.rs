@@ -1,6 +1,7 @@
 //! `cargo xtask compare`: remark beside the kernel's own AQMs, on Debian's kernel in QEMU.
 
 mod case;
+mod gateway;
 mod l4s;
 mod mixes;
 mod packet_rate;
@@ -11,6 +12,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use clap::Args;
+use serde::de::DeserializeOwned;
 use xshell::Shell;
 
 use crate::cargo;
@@ -23,7 +25,7 @@ pub struct Arguments {
     #[arg(long, default_value = "target/compare")]
     out: PathBuf,
 
-    /// Run only the loads whose names contain this, such as `mix`, `flows`, `l4s` or `pktgen`
+    /// Run only the loads whose names contain this, such as `mix`, `flows`, `l4s`, `gateway` or `pktgen`
     #[arg(long, default_value = "")]
     load: String,
 
@@ -48,17 +50,34 @@ impl Arguments {
     }
 }
 
-/// Fails if remark is past a bound in a mix, or with L4S.
+struct Bench<'a> {
+    shell: &'a Shell,
+    vm: &'a Vm,
+    binary: &'a str,
+}
+
+impl Bench<'_> {
+    fn measure<T: DeserializeOwned>(&self, cases: &[Case], clock: Clock) -> Result<Vec<Row<T>>> {
+        let Self { shell, vm, binary } = self;
+        let commands: Vec<_> = cases.iter().flat_map(|case| case.commands(vm, binary)).collect();
+        if !commands.is_empty() {
+            vm.run(shell, clock, &commands)?;
+        }
+        cases.iter().map(|case| case.row(vm)).collect()
+    }
+}
+
+/// Fails if remark is past one of its bounds.
 pub fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
     let all = if arguments.sweep {
-        [mixes::sweep(), Vec::new(), Vec::new()]
+        [mixes::sweep(), Vec::new(), Vec::new(), Vec::new()]
     } else {
-        [mixes::cases(), uniform::cases(), l4s::cases()]
+        [mixes::cases(), uniform::cases(), l4s::cases(), gateway::cases()]
     };
-    let [mixed, alike, scalable] = all.map(|cases| arguments.choose(cases));
+    let [mixed, alike, scalable, lines] = all.map(|cases| arguments.choose(cases));
     let with_pktgen = !arguments.sweep && "pktgen".contains(&arguments.load);
     ensure!(
-        with_pktgen || mixed.len() + alike.len() + scalable.len() > 0,
+        with_pktgen || mixed.len() + alike.len() + scalable.len() + lines.len() > 0,
         "that leaves nothing to run"
     );
     let vm = Vm::prepare(shell, Kernel::V6_12)?;
@@ -66,19 +85,14 @@ pub fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
     let binary = cargo::scratch("vm").join("remark-ctl").display().to_string();
     shell.copy_file(cargo::build_release(shell)?, &binary)?;
 
-    let measure = |cases: &[Case], clock| {
-        let commands: Vec<_> = cases.iter().flat_map(|case| case.commands(&vm, &binary)).collect();
-        if !commands.is_empty() {
-            vm.run(shell, clock, &commands)?;
-        }
-        cases.iter().map(|case| case.row(&vm)).collect::<Result<Vec<Row>>>()
-    };
-    let mixed = measure(
+    let bench = Bench { shell, vm: &vm, binary: &binary };
+    let mixed = bench.measure(
         &mixed,
         if arguments.sweep { Clock::FastInstructions } else { Clock::Instructions },
     )?;
-    let alike = measure(&alike, Clock::Instructions)?;
-    let scalable = measure(&scalable, Clock::FastInstructions)?;
+    let alike = bench.measure(&alike, Clock::Instructions)?;
+    let scalable = bench.measure(&scalable, Clock::FastInstructions)?;
+    let lines = bench.measure(&lines, Clock::FastInstructions)?;
     let out = shell.create_dir(&arguments.out)?;
     let mut report = format!("Linux {} under emulation.\n\n", vm.release);
     if !mixed.is_empty() {
@@ -91,6 +105,9 @@ pub fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
     if !scalable.is_empty() {
         report += &l4s::table(&scalable)?;
     }
+    if !lines.is_empty() {
+        report += &gateway::table(&lines)?;
+    }
     if with_pktgen {
         vm.run(shell, Clock::Instructions, &packet_rate::commands(&vm, &binary))?;
         report += &packet_rate::table(&vm)?;
@@ -98,8 +115,12 @@ pub fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
     shell.write_file(out.join("compare.md"), &report)?;
     println!("{report}");
     eprintln!("the results are in {}", out.display());
-    let shortfalls: Vec<_> =
-        mixed.iter().flat_map(mixes::shortfalls).chain(l4s::shortfalls(&scalable)).collect();
+    let shortfalls: Vec<_> = mixed
+        .iter()
+        .flat_map(mixes::shortfalls)
+        .chain(l4s::shortfalls(&scalable))
+        .chain(lines.iter().flat_map(gateway::shortfalls))
+        .collect();
     ensure!(shortfalls.is_empty(), "remark is past these bounds:\n{}", shortfalls.join("\n"));
     Ok(())
 }

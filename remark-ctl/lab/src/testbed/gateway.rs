@@ -46,6 +46,7 @@ pub struct GatewayOutcome {
 
 #[derive(Serialize)]
 struct DirectionOutcome {
+    rate_bps: u64,
     /// Of each group of flows.
     throughput_bps: Vec<u64>,
     /// With the warm-up.
@@ -88,7 +89,8 @@ impl Network {
             )?;
         }
         let delay_us = load.round_trip.as_micros();
-        let netem = format!("tc qdisc add dev {HOST_LINK} root netem delay {delay_us}us limit 100000");
+        let netem =
+            format!("tc qdisc add dev {HOST_LINK} root netem delay {delay_us}us limit 100000");
         let delay_line = if server.run(&netem).is_ok() {
             let wire = server.netlink.interface(HOST_LINK)?.index;
             server.netlink.add_default_route(wire, Some(MODEM[1]))?;
@@ -145,10 +147,11 @@ impl Trial {
     /// Both directions have a call, and those in `busy` the load's groups of flows.
     pub fn run_gateway(&self, busy: &[Direction]) -> Result<GatewayOutcome> {
         let (options, load) = (&self.options, &self.load);
-        let rates = options.upload.zip(options.download).context("give --upload and --download")?;
-        let network = &Network::build(rates.into(), load)?;
+        let rates: [Rate; 2] =
+            options.upload.zip(options.download).context("give --upload and --download")?.into();
+        let network = &Network::build(rates, load)?;
         if let Manager::Qdisc(words) = &self.manager {
-            network.install(words, rates.into())?;
+            network.install(words, rates)?;
         }
         let is_remark = matches!(self.manager, Manager::Remark);
         let _remark = Attached::start_if(is_remark, &network.gateway, WAN, options)?;
@@ -178,7 +181,8 @@ impl Trial {
             thread::scope(|scope| {
                 let (stop, hang_up) = (deadline.stop_on_drop(), calling.stop_on_drop());
                 let line = network.delay_line.iter();
-                let mut workers: Vec<_> = line.map(|it| scope.spawn(|| it.run(|_| load.round_trip, deadline))).collect();
+                let mut workers: Vec<_> =
+                    line.map(|it| scope.spawn(|| it.run(|_| load.round_trip, deadline))).collect();
                 let calls = both.each_ref().map(|Traffic { call, .. }| {
                     (
                         scope.spawn(|| call.call(calling)),
@@ -214,6 +218,7 @@ impl Trial {
                         idle_ms(&heard, start).context("the call did not cross the idle path")?;
                     let received = after[place].iter().zip(&before[place]);
                     anyhow::Ok(DirectionOutcome {
+                        rate_bps: rates[place].bits_per_second(),
                         throughput_bps: received
                             .map(|(to, from)| ((to - from) as f64 * bits_per_byte) as u64)
                             .collect(),

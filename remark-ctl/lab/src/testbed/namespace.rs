@@ -70,7 +70,11 @@ impl Namespace {
         let tool = words.next().unwrap_or_default();
         let ended = self.command(tool)?.args(words).output();
         let ended = ended.with_context(|| format!("cannot run {tool}; install it"))?;
-        ensure!(ended.status.success(), "`{line}` failed: {}", String::from_utf8_lossy(&ended.stderr).trim());
+        ensure!(
+            ended.status.success(),
+            "`{line}` failed: {}",
+            String::from_utf8_lossy(&ended.stderr).trim()
+        );
         Ok(())
     }
 

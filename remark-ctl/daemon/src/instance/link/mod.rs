@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use remark_common::state::Counters;
-use remark_control::{Controller, Queue, Sample, Settings, Waste, Direction};
+use remark_control::{Controller, Direction, Queue, Sample, Settings, Waste};
 use remark_linux::bpf::DataPlane;
 use remark_linux::link::{Interface, LinkEvent, Netlink};
 use remark_settings::Options;

@@ -1,5 +1,7 @@
 //! What needs a distribution's kernel modules, or a NIC. Only `cargo xtask test --vm` runs these.
 
+mod gateway;
+
 use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
 use std::process::Command;
