@@ -4,8 +4,10 @@
 use crate::lane::Lane;
 use crate::params::value::Table;
 use crate::params::{Brief, Feature, Ring};
+use crate::state::circuit::{ACTIVITY_GROUP, AddressRange};
 use crate::state::{
-    Account, ClassCounters, CpuState, Heaviest, ListedFlow, Meters, Owners, Peer, Question, Shared,
+    Account, Circuit, CircuitFlows, ClassCounters, CpuState, Heaviest, ListedFlow, Meters, Owners,
+    Peer, Question, Shared,
 };
 use crate::wire::{Address, Bytes, update_checksum};
 
@@ -14,6 +16,17 @@ pub enum Verdict {
     Pass,
     Mark,
     Drop,
+}
+
+impl Verdict {
+    /// From `verdict as u32`.
+    pub(crate) fn of(code: u32) -> Self {
+        match code {
+            0 => Self::Pass,
+            1 => Self::Mark,
+            _ => Self::Drop,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,6 +83,9 @@ pub trait Packet {
 
     /// A packet that is given none takes the standing queue.
     fn take_lane(&self, _lane: Lane) {}
+
+    /// An fq qdisc holds the packet until then.
+    fn depart_at(&self, _time_ns: u64) {}
 }
 
 /// Whatever runs the pipeline.
@@ -88,7 +104,7 @@ pub trait Runtime {
     fn tick(&self) -> u64;
     /// `CLOCK_MONOTONIC`. Costly, so it is read at most once a tick.
     fn now_ns(&self) -> u64;
-    /// The same to the microsecond, which costs still more. Only an L4S packet reads it.
+    /// The same to the microsecond, which costs still more. Only an L4S or a paced packet reads it.
     fn precise_ns(&self) -> u64;
     fn log(&self, event: Event);
 
@@ -101,6 +117,12 @@ pub trait Runtime {
     fn heaviest(&mut self, group: u32) -> Option<&mut Heaviest>;
     fn listed_flow(&mut self, slot: u32) -> Option<&mut ListedFlow>;
     fn index_table(&self, number: u32) -> Option<&Table>;
+    fn range(&self, place: u32) -> Option<&AddressRange>;
+    fn circuit(&mut self, slot: u32) -> Option<&mut Circuit>;
+    fn circuit_flows(&mut self, group: u32) -> Option<&mut CircuitFlows>;
+    /// A byte for each circuit, which tells the controller to look at it.
+    fn activity(&mut self, group: u32) -> Option<&mut [u8; ACTIVITY_GROUP]>;
+    fn add_atomically(counter: &mut u64, amount: u64);
     fn owners(&self, group: u32) -> Option<&Owners>;
     /// The question is lost if too many wait.
     fn ask(&mut self, question: &Question);

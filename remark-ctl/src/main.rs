@@ -1,6 +1,7 @@
 //! `remark-ctl`: the commands, and `top`.
 
 mod commands;
+mod member_text;
 mod top;
 
 fn main() -> std::process::ExitCode {

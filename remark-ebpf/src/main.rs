@@ -50,6 +50,7 @@ programs!(remark_any_tc, remark_any_xdp, None);
 // aside for it. So the most common sets of features are also compiled by themselves.
 programs!(remark_tc, remark_xdp, Some(Features::NONE));
 programs!(remark_fair_tc, remark_fair_xdp, Some(Features::FAIR));
+programs!(remark_subscribers_tc, remark_subscribers_xdp, Some(Features::SUBSCRIBERS));
 programs!(remark_mlp_tc, remark_mlp_xdp, Some(Features::MLP));
 programs!(remark_value_tc, remark_value_xdp, Some(Features::VALUE));
 

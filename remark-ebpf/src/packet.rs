@@ -107,6 +107,11 @@ impl Packet for Skb {
         // SAFETY: the kernel passes a valid context, and lets tc programs write this field.
         unsafe { (*self.0.get()).cb[0] = lanes::tag(lane) };
     }
+
+    fn depart_at(&self, time_ns: u64) {
+        // SAFETY: as for the lane.
+        unsafe { (*self.0.get()).tstamp = time_ns };
+    }
 }
 
 /// The programs do not declare support for fragments, so a frame is all linear.

@@ -14,9 +14,11 @@ use aya_ebpf::maps::{Array, LruHashMap, PerCpuArray, Queue};
 use remark_common::params::value::{MAX_PATHS, Table};
 use remark_common::params::{Brief, CLASS_ACCOUNTS, Feature, Features, Ring};
 use remark_common::runtime::{Event, Host, Runtime};
+use remark_common::state::circuit::{ACTIVITY_GROUP, AddressRange};
 use remark_common::state::{
-    ACCOUNTS, Account, ClassCounters, CpuState, HEAVIEST_GROUPS, Heaviest, LISTED_FLOWS,
-    ListedFlow, MAX_PEERS, MAX_QUESTIONS, Meters, OWNER_GROUPS, Owners, Peer, Question, Shared,
+    ACCOUNTS, Account, Circuit, CircuitFlows, ClassCounters, CpuState, HEAVIEST_GROUPS, Heaviest,
+    LISTED_FLOWS, ListedFlow, MAX_PEERS, MAX_QUESTIONS, Meters, OWNER_GROUPS, Owners, Peer,
+    Question, Shared,
 };
 use remark_common::wire::Address;
 
@@ -56,6 +58,15 @@ static TABLES: Array<Table> = Array::with_max_entries(2 * MAX_PATHS as u32, 0);
 static OWNERS: Array<Owners> = Array::with_max_entries(OWNER_GROUPS, 0);
 #[map]
 static QUESTIONS: Queue<Question> = Queue::with_max_entries(MAX_QUESTIONS, 0);
+// The loader puts those of a subscribers' table in the place of these four.
+#[map]
+static CIRCUIT_RANGES: Array<AddressRange> = Array::with_max_entries(1, 0);
+#[map]
+static CIRCUITS: Array<Circuit> = Array::with_max_entries(1, 0);
+#[map]
+static CIRCUIT_FLOWS: Array<CircuitFlows> = Array::with_max_entries(1, 0);
+#[map]
+static CIRCUIT_ACTIVE: Array<[u8; ACTIVITY_GROUP]> = Array::with_max_entries(1, 0);
 /// The oldest makes room for a new one.
 #[map]
 static PEERS: LruHashMap<Address, Peer> = LruHashMap::with_max_entries(MAX_PEERS, 0);
@@ -152,6 +163,30 @@ impl Runtime for Kernel {
 
     fn index_table(&self, number: u32) -> Option<&Table> {
         TABLES.get(number)
+    }
+
+    fn range(&self, place: u32) -> Option<&AddressRange> {
+        CIRCUIT_RANGES.get(place)
+    }
+
+    fn circuit(&mut self, slot: u32) -> Option<&mut Circuit> {
+        self.borrow(CIRCUITS.get_ptr_mut(slot))
+    }
+
+    fn circuit_flows(&mut self, group: u32) -> Option<&mut CircuitFlows> {
+        self.borrow(CIRCUIT_FLOWS.get_ptr_mut(group))
+    }
+
+    fn activity(&mut self, group: u32) -> Option<&mut [u8; ACTIVITY_GROUP]> {
+        self.borrow(CIRCUIT_ACTIVE.get_ptr_mut(group))
+    }
+
+    /// `core` has no atomic addition for this target.
+    fn add_atomically(counter: &mut u64, amount: u64) {
+        // SAFETY: the instruction changes only the word that `counter` refers to.
+        unsafe {
+            core::arch::asm!("lock *(u64 *)({} + 0) += {}", in(reg) counter, in(reg) amount, options(nostack))
+        };
     }
 
     fn owners(&self, group: u32) -> Option<&Owners> {

@@ -30,6 +30,8 @@ pub struct Brief {
     pub(crate) l4s_bit: u16,
     pub(crate) now_ms: u32,
     pub(crate) light_bytes: u32,
+    pub(crate) circuit_flow_mask: u32,
+    reserved: u32,
     /// The longest frame, with the VLAN tags that the MTU does not count.
     pub(crate) longest_bytes: u32,
     pub(crate) own_probes: ProbeType,
@@ -62,6 +64,8 @@ impl Brief {
             l4s_bit: params.flags.has(Flags::L4S).into(),
             now_ms: params.now_ms(),
             light_bytes: params.value.light_bytes,
+            circuit_flow_mask: params.circuit_flow_groups.saturating_sub(1),
+            reserved: 0,
             sampling: params.value.sampling,
             longest_bytes: params.frame_bytes.saturating_add(MAX_TAGS * TAG_BYTES),
             own_probes: params.mlp.own_probes(),

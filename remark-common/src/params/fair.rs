@@ -64,8 +64,7 @@ pub struct FairParams {
     pub short_drain_ms: u32,
     /// The same for the standing queue.
     pub standing_drain_ms: u32,
-    /// 1 if a packet's host is its destination, and 0 if it is its source.
-    pub is_inside_destination: u32,
+    pub reserved: u32,
     /// By the classes' accounts.
     pub class_costs: [u32; CLASS_ACCOUNTS as usize],
 }

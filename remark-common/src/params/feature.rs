@@ -19,6 +19,8 @@ pub enum Feature {
     Hosts,
     /// Classify: the controller tells which host is behind NAT.
     Nat,
+    /// Account and probability: the packets of a subscriber pay its circuit's price.
+    Subscribers,
     /// Account, probability and act: flows are counted, and packets priced by their value.
     Value,
 }
@@ -31,6 +33,7 @@ pub struct Features(pub [u8; Feature::Value as usize + 1]);
 impl Features {
     pub const NONE: Self = Self([0; _]);
     pub const FAIR: Self = Self::NONE.with(Feature::Fair, true);
+    pub const SUBSCRIBERS: Self = Self::FAIR.with(Feature::Subscribers, true);
     pub const MLP: Self = Self::NONE.with(Feature::Mlp, true);
     pub const VALUE: Self = Self::NONE.with(Feature::Value, true);
 

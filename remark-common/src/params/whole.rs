@@ -29,7 +29,8 @@ pub struct Params {
     pub extra_bytes: i32,
     /// Under [`Flags::NO_ETHERNET`], the length of the tunnel's own headers, if packets have any.
     pub tunnel_header_bytes: u32,
-    pub reserved: u32,
+    /// Of the subscribers' flows, or 0 if there are no subscribers.
+    pub circuit_flow_groups: u32,
     /// The price of one segment.
     pub hazard: Hazard,
     /// On the kernel's monotonic clock. It stands in for the present, which costs a helper call.
@@ -81,6 +82,7 @@ impl Params {
             .with(Feature::Fair, self.fair.is_on())
             .with(Feature::Hosts, self.fair.has_hosts())
             .with(Feature::Nat, self.flags.has(Flags::NAT))
+            .with(Feature::Subscribers, self.circuit_flow_groups != 0)
             .with(Feature::Value, self.value.is_on())
     }
 
@@ -121,6 +123,10 @@ impl Flags {
     pub const NAT: Self = Self(2048);
     /// Packets have crossed the link already, so one that is dropped has wasted some of it.
     pub const DOWNLOAD: Self = Self(4096);
+    /// A packet's host or subscriber is its destination, and not its source.
+    pub const INSIDE_DESTINATION: Self = Self(1 << 13);
+    /// The packets of a circuit are given times at which to leave.
+    pub const PACE: Self = Self(1 << 14);
 
     #[must_use]
     pub fn with(self, flag: Self, on: bool) -> Self {

@@ -14,6 +14,7 @@ use crate::wire::Ecn;
 
 /// In the place of a slot.
 pub const NO_ACCOUNT: u32 = ACCOUNTS;
+pub const NO_SHARE: Share = Share { slope: 0, flow: NO_ACCOUNT, host: NO_ACCOUNT };
 const UNIT_COST: u64 = 1 << COST_BITS;
 const BUSY_COST: u64 = 4 * UNIT_COST;
 /// Calls and games send less.
@@ -39,7 +40,7 @@ pub fn at_hand(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) -> 
 #[inline(never)]
 pub fn find(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
     let cx = &mut Context::new(packet, host, None).filter(|cx| cx.has(Feature::Fair))?;
-    cx.cpu.share = Share { slope: 0, flow: NO_ACCOUNT, host: NO_ACCOUNT };
+    cx.cpu.share = NO_SHARE;
     cx.cpu.is_in_a_crowd = 0;
     let parsed = Parsed::take_over(packet, &cx.cpu.handover)?;
     let (params, bytes) = (cx.params(), parsed.wire_bytes(cx));

@@ -1,20 +1,28 @@
-//! Classify, under `--fair hosts`: finds a packet's inside address, also behind NAT.
+//! Classify, for hosts and subscribers: finds a packet's inside address, also behind NAT.
 
 use super::context::Context;
 use super::parse::Parsed;
-use crate::params::Feature;
+use crate::params::{Feature, Flags};
 use crate::runtime::{Host, Packet, Runtime};
 use crate::state::{CpuState, Owners};
+use crate::wire::Address;
+use crate::wire::ip::Ip;
+
+/// As the packet has it.
+pub fn address(cx: &Context<impl Packet, impl Runtime>, ip: &Ip) -> Address {
+    let [source, destination] = ip.addresses().unwrap_or_default();
+    if cx.params().flags.has(Flags::INSIDE_DESTINATION) { destination } else { source }
+}
 
 /// For a packet that has been handed over. Leaves the address in this CPU's state.
 ///
 /// Until the controller has answered for a flow, that is the address in the packet.
 #[inline(never)]
 pub fn find(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
-    let cx = &mut Context::new(packet, host, None).filter(|cx| cx.has(Feature::Hosts))?;
+    let cx = &mut Context::new(packet, host, None)
+        .filter(|cx| cx.has(Feature::Hosts) || cx.has(Feature::Nat))?;
     let (params, ip) = (cx.params(), Parsed::take_over(packet, &cx.cpu.handover)?.ip);
-    let [source, destination] = ip.addresses().unwrap_or_default();
-    cx.cpu.host = if params.fair.is_inside_destination != 0 { destination } else { source };
+    cx.cpu.host = address(cx, &ip);
     if cx.has(Feature::Nat) {
         let (flow, at_ms) = (ip.flow_hash(params.flow_key), params.now_ms());
         (cx.cpu.question.flow, cx.cpu.question.at_ms) = (flow, at_ms);

@@ -27,6 +27,7 @@ mod parse;
 mod probability;
 mod reverse;
 mod rewrite;
+mod subscriber;
 
 pub use expiry::has_controller;
 pub use reverse::run_reverse;
@@ -36,6 +37,7 @@ use core::num::NonZeroU32;
 
 use crate::params::{Feature, Features};
 use crate::runtime::{Host, Packet, Runtime, Verdict};
+use crate::state::circuit::NO_CIRCUIT;
 use crate::wire::ethernet;
 use crate::wire::ip::Version;
 use account::FlowId;
@@ -68,8 +70,20 @@ pub fn run(packet: &impl Packet, host: &mut impl Host, known: Option<Features>) 
         return verdict;
     }
     // Called from here, since Linux 6.1 has no stack for it any deeper.
-    if known.is_none_or(|known| known.has(Feature::Hosts)) {
+    if known.is_none_or(|known| known.has(Feature::Hosts) || known.has(Feature::Nat)) {
         inside::find(packet, host);
+    }
+    if Context::new(packet, host, known).is_some_and(|cx| cx.has(Feature::Subscribers))
+        && let Some(signal) = subscriber::weigh(packet, host)
+    {
+        let Some(cx) = &mut Context::new(packet, host, known) else { return Verdict::Pass };
+        if signal == Verdict::Pass && cx.brief.sees_all == 0 {
+            return signal;
+        }
+        // It has no account under the fair price, and no lane.
+        (cx.cpu.circuit_signal, cx.cpu.l4s) = (signal as u32, Default::default());
+        cx.cpu.share = accounts::NO_SHARE;
+        return after_accounting(packet, host).unwrap_or(Verdict::Pass);
     }
     if known.is_none_or(|known| known.has(Feature::Fair)) {
         accounts::find(packet, host);
@@ -100,8 +114,8 @@ fn after_parsing(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) -
     let class = classify::classify(cx, parsed);
     let draw = cx.draw(parsed.segments);
     let flow = account::account(cx, parsed, class, draw);
-    if l4s::may_apply(cx, parsed) {
-        // Its signal depends on the very moment, so nothing rules one out.
+    if l4s::may_apply(cx, parsed) || cx.has(Feature::Subscribers) {
+        // Its signal depends on the very moment or on its circuit, so nothing rules one out.
     } else if cx.has(Feature::Fair) {
         if let Some(share) = accounts::at_hand(cx, parsed)
             && fair_price::is_ruled_out(cx, parsed, share)
@@ -133,11 +147,19 @@ fn after_accounting(packet: &impl Packet, host: &mut impl Host) -> Option<Verdic
     let has_flows = cx.has(Feature::Value) && cx.params().value.is_on();
     let flow = NonZeroU32::new(handover.flow).filter(|_| has_flows).map(FlowId);
 
-    let signal = if cx.has(Feature::Fair) {
+    let has_circuit = cx.has(Feature::Subscribers) && cx.cpu.circuit != NO_CIRCUIT;
+    let signal = if has_circuit {
+        Verdict::of(cx.cpu.circuit_signal)
+    } else if cx.has(Feature::Fair) {
         fair_price::signal(cx, parsed, flow)
     } else {
         probability::signal(cx, parsed, class, flow, handover.draw)
     };
     let signal = l4s::signal(cx, parsed, signal);
-    Some(act::act(cx, parsed, class, flow, signal))
+    let verdict = act::act(cx, parsed, class, flow, signal);
+    if cx.has(Feature::Subscribers) {
+        // A mark may have moved the packet's bytes, so only its sizes are read.
+        subscriber::record(cx, parsed, verdict);
+    }
+    Some(verdict)
 }

@@ -27,6 +27,9 @@ pub struct CpuState {
     /// 1 if the present packet starts a flow, and the budget for that is running out.
     pub(crate) is_in_a_crowd: u64,
     pub(crate) l4s: Treatment,
+    /// The slot of the present packet's circuit, and as a `Verdict` the signal that this calls for.
+    pub(crate) circuit: u32,
+    pub(crate) circuit_signal: u32,
     pub(crate) recent_drops: RecentDrops,
     scratch: u64,
 }

@@ -2,6 +2,8 @@
 //! for any bits, and starts as zeros.
 
 pub(crate) mod account;
+pub mod circuit;
+mod circuit_flow;
 mod counters;
 mod cpu;
 mod echo;
@@ -16,6 +18,8 @@ mod shared;
 mod trust;
 
 pub use account::{ACCOUNTS, Account};
+pub use circuit::Circuit;
+pub use circuit_flow::{CircuitFlow, CircuitFlows};
 pub(crate) use counters::add;
 pub use counters::{ClassCounters, Counters};
 pub use cpu::CpuState;

@@ -36,7 +36,7 @@ pub mod v6 {
 
 /// An IPv6 address, or an IPv4 address in its IPv4-mapped form.
 #[repr(C)]
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Address {
     pub(super) high: u64,
     pub(super) low: u64,

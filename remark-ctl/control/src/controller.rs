@@ -8,10 +8,11 @@ use remark_common::lane::L4S_SHARE;
 use remark_common::params::fair::LEVEL_BITS;
 use remark_common::params::value::Table;
 use remark_common::params::{Features, Flags, Params};
+use remark_common::state::CircuitFlows;
 use remark_types::Framing;
 
 use crate::class;
-use crate::fair::FairSteering;
+use crate::fair::{FairSteering, Inside};
 use crate::index::FuturePath;
 use crate::l4s::L4s;
 use crate::law::{Law, Period, Price};
@@ -119,10 +120,13 @@ impl Controller {
                 .with(Flags::SPACE_DROPS, is_protected)
                 .with(Flags::NAT, fairness.nat)
                 .with(Flags::DOWNLOAD, self.settings.direction == Some(Direction::Download))
+                .with(Flags::INSIDE_DESTINATION, fairness.inside == Inside::Destination)
                 .with(Flags::LANES, has_lanes)
                 .with(Flags::LONG_QUEUE, has_lanes && is_long),
             hazard: Hazard::from_exponent(self.price.exponent),
             flow_key: flow_key | 1,
+            circuit_flow_groups: (self.settings.subscribers.as_ref())
+                .map_or(0, |table| CircuitFlows::needed_for(table.circuits.len())),
             control_budget: self.control_budget(),
             overload: self.drops().params(),
             fair,

@@ -18,6 +18,8 @@ pub struct Handling {
     /// What the link adds to each IP packet. `None` counts frames as the interface sees them.
     pub overhead_bytes: Option<i32>,
     pub mpu_bytes: u32,
+    /// The packets of a circuit are held back, by an fq qdisc.
+    pub pace: bool,
     pub trace: bool,
 }
 
@@ -42,6 +44,7 @@ impl Handling {
                 .with(Flags::PASS_NOT_ECT, self.not_ect == NotEct::Pass)
                 .with(Flags::L4S, self.l4s == L4s::On)
                 .with(Flags::IGNORE_ECT_1, self.l4s == L4s::Off)
+                .with(Flags::PACE, self.pace)
                 .with(Flags::TRACE, self.trace)
                 .with(Flags::INGRESS, self.hook != Hook::Egress),
             ..Params::default()

@@ -23,6 +23,7 @@ mod sample;
 mod settings;
 pub mod source;
 mod spacing;
+pub mod subscribers;
 mod value;
 mod virtual_queue;
 mod waste;

@@ -12,6 +12,7 @@ use crate::handling::Handling;
 use crate::law::{Constants, LawKind};
 use crate::link::{Direction, Link};
 use crate::mlp::{Mlp, Role};
+use crate::subscribers::SubscriberTable;
 use crate::value::Value;
 
 choice! {
@@ -39,6 +40,7 @@ pub struct Settings {
     pub mlp: Option<Mlp>,
     /// Present under scheme `value`.
     pub value: Option<Value>,
+    pub subscribers: Option<SubscriberTable>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -88,6 +90,7 @@ impl fmt::Display for Settings {
         let (hook, target) = (self.handling.hook, Time(target));
         self.direction.map_or(Ok(()), |direction| write!(out, "{direction}: "))?;
         write!(out, "hook {hook}, queue {queue}, rate {rate}, target {target}, law {law}")?;
+        self.subscribers.as_ref().map_or(Ok(()), |table| write!(out, ", {table:?}"))?;
         pinned.map_or(Ok(()), |price| write!(out, ", price pinned at {price}"))
     }
 }

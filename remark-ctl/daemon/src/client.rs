@@ -11,12 +11,13 @@ use remark_linux::link::{Interface, Netlink};
 use remark_types::UsageError;
 
 use super::Status;
+use super::listing::{Listing, Member, Query};
 use super::protocol::{Endpoint, Envelope, PROTOCOL, Reply, Request, encode};
 
 const PATIENCE: Duration = Duration::from_secs(5);
 /// A small router's kernel can take many seconds to verify a program.
 const LOADING_PATIENCE: Duration = Duration::from_secs(120);
-const MAX_REPLY_BYTES: u64 = 1 << 20;
+const MAX_REPLY_BYTES: u64 = 64 << 20;
 
 /// The error of asking for the status of an instance whose interface is not there.
 #[derive(Debug)]
@@ -79,6 +80,30 @@ impl Client {
             }
             other => bail!("unexpected reply {other:?}"),
         }
+    }
+
+    /// All that the `query` finds, from one table.
+    pub fn subscribers(name: &str, query: &Query) -> Result<Vec<Member>> {
+        const TRIES: usize = 5;
+        let page = |from| match Self::require(name)?
+            .exchange(&Request::Subscribers(Query { from, ..query.clone() }))?
+        {
+            Reply::Subscribers(listing) => Ok(listing),
+            other => bail!("unexpected reply {other:?}"),
+        };
+        for _ in 0..TRIES {
+            let Listing { mut members, mut next, generation } = page(0)?;
+            while let Some(more) =
+                next.map(page).transpose()?.filter(|it| it.generation == generation)
+            {
+                members.extend(more.members);
+                next = more.next;
+            }
+            if next.is_none() {
+                return Ok(members);
+            }
+        }
+        bail!("the subscribers of {name} keep changing while they are listed")
     }
 
     /// Returns the instance's notices, once the request is in force.

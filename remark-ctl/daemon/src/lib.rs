@@ -6,6 +6,7 @@ mod client;
 mod exporter;
 mod health;
 mod instance;
+mod listing;
 mod metrics;
 pub mod preflight;
 mod protocol;
@@ -24,6 +25,7 @@ use protocol::Endpoint;
 use server::Claim;
 
 pub use client::{Client, Waiting};
+pub use listing::{Member, Query, Usage};
 pub use protocol::Request;
 pub use status::{Status, Traffic};
 
@@ -32,6 +34,8 @@ pub use status::{Status, Traffic};
 pub fn attach(name: &str, sources: &Sources, wait: bool) -> Result<()> {
     let options = sources.read()?;
     options.check()?;
+    let options = options.with_subscribers()?;
+    instance::give_memory_back();
     let mut netlink = Netlink::open()?;
     if wait {
         ensure!(

@@ -13,7 +13,7 @@ use remark_types::{Framing, Hook};
 use serde::Serialize;
 
 use crate::client::Client;
-use crate::instance::{NO_IFB, Nat, survey};
+use crate::instance::{NO_IFB, Nat, require_fq, survey};
 
 const OLDEST_KERNEL: (u32, u32) = (6, 1);
 const FIRST_WITH_TCX: (u32, u32) = (6, 6);
@@ -64,10 +64,21 @@ pub fn run(name: Option<&str>, given: &Result<Options>) -> Result<Vec<Finding>> 
     let mut findings = Findings::default();
     findings.add("settings", settings(given));
     let options = given.as_ref().cloned().unwrap_or_default();
+    if let Some(table) = &options.table {
+        let (circuits, nodes) = (table.circuits.len(), table.nodes.len());
+        findings.add("subscribers", ok(format!("{circuits} circuits under {nodes} nodes")));
+    }
     findings.add("kernel", kernel());
     let allowed = privileges::require("attach", privileges::TO_ATTACH);
     let links = options.by_direction();
-    if findings.add("privileges", allowed.and_then(|()| ok("enough to attach"))) {
+    let privileges = match allowed.as_ref() {
+        // An operator checks a file before it goes to the box that is to use it.
+        Err(error) if name.is_none() && options.has_subscribers() => warning(error.to_string()),
+        Err(error) => Err(anyhow::anyhow!("{error}")),
+        Ok(()) => ok("enough to attach"),
+    };
+    findings.add("privileges", privileges);
+    if allowed.is_ok() {
         links.iter().for_each(|link| _ = findings.add("program", program(link)));
         if links[0].resolve_at_any_rate().is_ok_and(|settings| settings.fairness.nat) {
             let notice = Nat::default().notice(&links[0]);
@@ -192,6 +203,7 @@ fn instance(running: Option<Client>, interface: &Interface, netlink: &mut Netlin
 
 fn queue(options: &Options, interface: &Interface, netlink: &mut Netlink) -> Outcome {
     let settings = survey(options, interface, netlink)?.overridden_by(options).resolve()?;
+    require_fq(&settings, interface)?;
     match interface.speed().filter(|speed| *speed < settings.link.rate) {
         Some(speed) => warning(format!(
             "{} {} is over the NIC's {speed}",

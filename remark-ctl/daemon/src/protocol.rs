@@ -16,6 +16,7 @@ use remark_settings::Options;
 use serde::{Deserialize, Serialize};
 
 use super::Status;
+use super::listing::{Listing, Query};
 
 /// Goes up with any change that an older version would misread.
 pub const PROTOCOL: u32 = 1;
@@ -32,6 +33,7 @@ pub struct Envelope<T> {
 #[serde(rename_all = "kebab-case")]
 pub enum Request {
     Status,
+    Subscribers(Query),
     Set(std::collections::BTreeMap<String, String>),
     Detach,
 }
@@ -46,9 +48,10 @@ impl Request {
 #[serde(rename_all = "kebab-case")]
 pub enum Reply {
     Status(Box<Status>),
+    Subscribers(Listing),
     /// The interface is not there.
     Waiting,
-    /// Another reply follows, once the kernel has verified a program.
+    /// Another reply follows, once files are read and the kernel has verified a program.
     Loading,
     Done {
         notices: Vec<String>,

@@ -109,7 +109,7 @@ async fn receive(mut stream: UnixStream, is_owner: bool, calls: mpsc::Sender<Cal
             calls.send(Call { request, caller }).await.ok();
         }
         Ok(_) => {
-            let reason = "only root or the user who attached remark can change it: use sudo";
+            let reason = "only root or the user who attached remark can change it, or list its subscribers: use sudo";
             caller.reply(Reply::Failed(reason.into())).await;
         }
         Err(error) => caller.reply(Reply::Failed(format!("{error:#}"))).await,

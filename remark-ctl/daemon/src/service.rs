@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use remark_linux::link::{Interface, Netlink};
 use remark_settings::{Options, Sources};
 use remark_types::UsageError;
@@ -12,8 +12,9 @@ use tokio::sync::mpsc;
 use tracing::{info, warn};
 
 use super::exporter::{Exporter, Scrape};
-use super::instance::{Instance, Presence};
-use super::metrics::Metrics;
+use super::instance::{Instance, Presence, give_memory_back};
+use super::listing::Query;
+use super::metrics::{Metrics, Snapshot};
 use super::protocol::{Endpoint, Reply, Request};
 use super::server::{Call, Caller, Claim, Server};
 use super::ticker::Ticker;
@@ -26,6 +27,28 @@ enum Change {
     /// They lie over those that are then in force.
     Set(Options, Caller),
     Reload(Options),
+}
+
+/// What another thread has done for a change.
+enum Progress {
+    Read(Change),
+    Loaded(Change),
+}
+
+impl Change {
+    /// All the settings that it comes to.
+    fn over(&self, given: &Options) -> Options {
+        match self {
+            Self::Set(changes, _) => given.overridden_by(changes),
+            Self::Reload(given) => given.clone(),
+        }
+    }
+
+    async fn ask_for_patience(&mut self) {
+        if let Self::Set(_, caller) = self {
+            caller.send(Reply::Loading).await;
+        }
+    }
 }
 
 struct Service {
@@ -42,8 +65,7 @@ struct Service {
     exporter: Option<Exporter>,
     scrapes: mpsc::Sender<Scrape>,
     metrics: Metrics,
-    /// For changes whose programs have been loaded.
-    loaded: mpsc::Sender<Change>,
+    loaded: mpsc::Sender<Progress>,
 }
 
 pub async fn run(
@@ -85,13 +107,17 @@ pub async fn run(
             Some(Call { request, caller }) = calls.recv() => match request {
                 Request::Detach => break Some(caller),
                 Request::Status => answer(caller, service.status()),
+                Request::Subscribers(query) => answer(caller, service.subscribers(&query)),
                 Request::Set(entries) => match Options::from_entries(entries) {
                     Ok(changes) => service.begin(Change::Set(changes, caller)),
                     Err(error) => answer(caller, Ok(Reply::Refused(error.to_string()))),
                 },
             },
-            Some(change) = loaded.recv() => service.finish(change),
-            Some(scrape) = scrapes.recv() => drop(scrape.send(service.render_metrics())),
+            Some(progress) = loaded.recv() => match progress {
+                Progress::Read(change) => service.load(change),
+                Progress::Loaded(change) => service.finish(change),
+            },
+            Some(scrape) = scrapes.recv() => service.render_metrics(scrape),
             tick = ticker.tick(period) => {
                 tick?;
                 service.tick().await?;
@@ -213,22 +239,51 @@ impl Service {
         Ok(Reply::Status(Box::new(instance.status()?)))
     }
 
-    /// Verifying a program takes long enough for the price to expire, so another thread does it.
+    fn subscribers(&mut self, query: &Query) -> Result<Reply> {
+        let name = &self.name;
+        let instance =
+            self.instance.as_mut().with_context(|| format!("remark still waits for {name}"))?;
+        let listing = instance.subscribers(query).with_context(|| {
+            format!("{name} has no subscribers: give them with `remark-ctl set {name} --subscribers FILE`")
+        });
+        listing.map(Reply::Subscribers)
+    }
+
+    /// Reading a large file takes long enough for the price to expire, so another thread does it.
     fn begin(&mut self, mut change: Change) {
-        let given = match &change {
-            Change::Set(changes, _) => self.given.overridden_by(changes),
-            Change::Reload(given) => given.clone(),
-        };
+        let given = change.over(&self.given);
+        if !given.has_subscribers() || given.table.is_some() {
+            return self.load(change);
+        }
+        let loaded = self.loaded.clone();
+        tokio::spawn(async move {
+            change.ask_for_patience().await;
+            let read = move || given.with_subscribers().inspect(|_| give_memory_back());
+            let read =
+                tokio::task::spawn_blocking(read).await.unwrap_or_else(|panic| Err(panic.into()));
+            let change = match (change, read) {
+                (Change::Set(_, caller), Err(error)) => return answer(caller, Err(error)),
+                (Change::Reload(_), Err(error)) => return refuse_reload(&error),
+                (Change::Set(changes, caller), Ok(Options { subscribers, network, table, .. })) => {
+                    Change::Set(Options { subscribers, network, table, ..changes }, caller)
+                }
+                (Change::Reload(_), Ok(given)) => Change::Reload(given),
+            };
+            loaded.send(Progress::Read(change)).await.ok();
+        });
+    }
+
+    /// So does verifying a program.
+    fn load(&mut self, mut change: Change) {
+        let given = change.over(&self.given);
         let Some(load) = self.instance.as_ref().and_then(|it| it.preloader(&given)) else {
             return self.finish(change);
         };
         let loaded = self.loaded.clone();
         tokio::spawn(async move {
-            if let Change::Set(_, caller) = &mut change {
-                caller.send(Reply::Loading).await;
-            }
+            change.ask_for_patience().await;
             tokio::task::spawn_blocking(load).await.ok();
-            loaded.send(change).await.ok();
+            loaded.send(Progress::Loaded(change)).await.ok();
         });
     }
 
@@ -268,14 +323,33 @@ impl Service {
             .transpose()
     }
 
-    fn render_metrics(&self) -> Result<String> {
-        let status = self.instance.as_ref().map(Instance::status).transpose()?;
-        self.metrics.render(
-            self.shown_name(),
-            &self.given,
-            self.attached().is_some(),
-            status.as_ref(),
-        )
+    fn render_metrics(&mut self, scrape: Scrape) {
+        let (metrics, snapshot) = (self.metrics.clone(), self.snapshot());
+        let render = move || drop(scrape.send(snapshot.and_then(|it| metrics.render(&it))));
+        // Thousands of nodes take longer than a period.
+        if self.given.has_subscribers() {
+            drop(tokio::task::spawn_blocking(render))
+        } else {
+            render()
+        }
+    }
+
+    fn snapshot(&mut self) -> Result<Snapshot> {
+        let mut busiest = |nodes, most| {
+            let query = Query { nodes, busiest: Some(most), ..Query::default() };
+            self.instance.as_mut().and_then(|it| it.subscribers(&query)).unwrap_or_default().members
+        };
+        Ok(Snapshot {
+            nodes: busiest(true, usize::MAX),
+            circuits: busiest(
+                false,
+                self.given.circuit_metrics().0.map_or(0, |most| most.0 as usize),
+            ),
+            interface: self.shown_name().into(),
+            directions: self.given.by_direction().iter().map(|link| link.direction).collect(),
+            attached: self.attached().is_some(),
+            status: self.instance.as_ref().map(Instance::status).transpose()?,
+        })
     }
 
     /// What the user should know of the settings in force.
@@ -289,7 +363,7 @@ impl Service {
     }
 
     fn reload(&mut self, sources: &Sources) {
-        if sources.config.is_none() {
+        if sources.config.is_none() && !sources.flags.has_subscribers() {
             return info!("ignoring SIGHUP: there is no --config file to reload");
         }
         match sources.read() {
@@ -309,7 +383,7 @@ fn answer(caller: Caller, reply: Result<Reply>) {
 fn refuse_reload(error: &anyhow::Error) {
     let words = format!("keeping the old settings: {error:#}");
     warn!("{words}");
-    notify(&[NotifyState::Status(&words.replace('\n', " "))]);
+    notify(&[NotifyState::Status(words.lines().next().unwrap_or_default())]);
 }
 
 /// To the log, and to `systemctl status`.

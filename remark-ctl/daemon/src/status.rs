@@ -66,6 +66,9 @@ pub struct Status {
     #[serde(flatten)]
     pub value: Option<ValueStatus>,
     pub classes: Vec<ClassStatus>,
+    /// The number of circuits, and what passes that belongs to none. Null without `--subscribers`.
+    pub subscribers: Option<usize>,
+    pub unknown_bps: Option<u64>,
     /// Under the fair price, with the heaviest first.
     pub heaviest_flows: Vec<HeavyFlow>,
     pub heaviest_hosts: Vec<HeavyHost>,

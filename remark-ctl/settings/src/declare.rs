@@ -10,6 +10,7 @@ pub enum Scope {
     /// A constant of the laws that ask for it by its key.
     Law,
     Scheme(Scheme),
+    Subscribers,
 }
 
 /// An entry is its help as a doc comment, and then
@@ -38,6 +39,9 @@ macro_rules! declare {
             /// No setting: `by_direction` has taken these from `--upload` or `--download`.
             #[arg(skip)]
             pub direction: Option<Direction>,
+            /// No setting: what `with_subscribers` has read from the files.
+            #[arg(skip)]
+            pub table: Option<SubscriberTable>,
         }
 
         const SCOPES: &[(&str, Scope)] = &[$(($key, *[Scope::Always $(, $scope)?].last().unwrap())),*];
@@ -63,7 +67,10 @@ macro_rules! declare {
 
             /// These settings, with those that `newer` gives in their place.
             pub fn overridden_by(&self, newer: &Self) -> Self {
-                Self { $($field: newer.$field.as_ref().or(self.$field.as_ref()).cloned(),)* direction: newer.direction.or(self.direction) }
+                Self { $($field: newer.$field.as_ref().or(self.$field.as_ref()).cloned(),)*
+                    direction: newer.direction.or(self.direction),
+                    table: if newer.names_files() { &newer.table } else { &self.table }.clone(),
+                }
             }
         }
     };

@@ -2,36 +2,25 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
-use std::fs::File;
-use std::io::Read;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use remark_types::UsageError;
 use toml::de::{DeTable, DeValue};
 
 use crate::foreign;
 use crate::spelling::check_key;
+pub use crate::text::Fault;
+use crate::text::{Lines, decode, read_bytes};
 
-const MAX_BYTES: u64 = 1 << 20;
-
-/// A mistake in a file.
-#[derive(Debug)]
-pub struct Fault {
-    pub line: usize,
-    pub cause: String,
-}
-
-impl fmt::Display for Fault {
-    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        write!(out, "line {}: {}", self.line, self.cause)
-    }
-}
+const MAX_MEBIBYTES: u64 = 1;
 
 #[derive(Clone, Debug, Default)]
 pub struct Table {
     line: usize,
+    /// That of its file, from which the paths in it start.
+    pub folder: PathBuf,
     /// Each with the line of its key.
     entries: BTreeMap<String, (usize, Node)>,
 }
@@ -49,24 +38,33 @@ pub fn read<T>(
     kind: &str,
     interpret: impl FnOnce(Table) -> Result<T, Fault>,
 ) -> Result<T> {
-    let name = path.display();
-    let mut bytes = Vec::new();
-    File::open(path)
-        .and_then(|file| file.take(MAX_BYTES + 1).read_to_end(&mut bytes))
-        .with_context(|| format!("cannot read the {kind} {name}"))?;
-    ensure!(bytes.len() as u64 <= MAX_BYTES, "{name} is over 1 MiB, too large for a {kind}");
-    let read = Table::parse(&bytes).and_then(interpret);
+    let (name, bytes) = (path.display(), read_bytes(path, kind, MAX_MEBIBYTES)?);
+    let read = Table::parse(&bytes)
+        .map(|table| table.lying_in(path.parent().unwrap_or(path)))
+        .and_then(interpret);
     read.map_err(|fault| UsageError(format!("{name}: {fault}")).into())
 }
 
 impl Table {
     pub fn parse(bytes: &[u8]) -> Result<Self, Fault> {
-        let text = decode(bytes)?;
+        let text = decode(bytes, None)?;
         let lines = Lines::of(&text);
         match DeTable::parse(&text) {
             Ok(table) => Ok(lines.table(table.get_ref(), 0)),
             Err(error) => Err(syntax_error(&text, &lines, &error)),
         }
+    }
+
+    fn lying_in(mut self, folder: &Path) -> Self {
+        fn visit(node: &mut Node, folder: &Path) {
+            match node {
+                Node::Text(_) => {}
+                Node::List(nodes) => nodes.iter_mut().for_each(|node| visit(node, folder)),
+                Node::Table(table) => *table = std::mem::take(table).lying_in(folder),
+            }
+        }
+        self.entries.values_mut().for_each(|(_, node)| visit(node, folder));
+        Self { folder: folder.into(), ..self }
     }
 
     pub fn keys(&self) -> impl Iterator<Item = &str> {
@@ -112,6 +110,7 @@ impl Table {
     pub fn overridden_by(&self, newer: &Self) -> Self {
         let mut merged = self.clone();
         merged.entries.extend(newer.entries.clone());
+        merged.folder.clone_from(&newer.folder);
         merged
     }
 
@@ -148,42 +147,12 @@ impl Table {
     }
 }
 
-/// Windows editors write UTF-16, or put a byte-order mark before UTF-8.
-fn decode(bytes: &[u8]) -> Result<String, Fault> {
-    let unmarked = match bytes {
-        [1..=255, 0, ..] => encoding_rs::UTF_16LE,
-        [0, 1..=255, ..] => encoding_rs::UTF_16BE,
-        _ => encoding_rs::UTF_8,
-    };
-    let (text, encoding, malformed) = unmarked.decode(bytes);
-    if malformed {
-        return Err(Fault {
-            line: Lines::of(&text).at(text.find(char::REPLACEMENT_CHARACTER).unwrap_or(0)),
-            cause: format!("this is not valid {}; save the file as UTF-8", encoding.name()),
-        });
-    }
-    // TOML knows neither a lone carriage return nor the spaces of text that was copied from a page.
-    let is_other_space = |it: char| it.is_whitespace() && !it.is_ascii();
-    Ok(text.replace("\r\n", "\n").replace('\r', "\n").replace(is_other_space, " "))
-}
-
-/// The offsets at which lines end.
-struct Lines(Vec<usize>);
-
 impl Lines {
-    fn of(text: &str) -> Self {
-        Self(text.match_indices('\n').map(|(offset, _)| offset).collect())
-    }
-
-    fn at(&self, offset: usize) -> usize {
-        self.0.partition_point(|end| *end < offset) + 1
-    }
-
     fn table(&self, table: &DeTable, offset: usize) -> Table {
         let entries = table.iter().map(|(key, value)| {
             (key.get_ref().trim().to_owned(), (self.at(key.span().start), self.node(value)))
         });
-        Table { line: self.at(offset), entries: entries.collect() }
+        Table { line: self.at(offset), folder: PathBuf::new(), entries: entries.collect() }
     }
 
     fn node(&self, value: &toml::Spanned<DeValue>) -> Node {

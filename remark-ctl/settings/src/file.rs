@@ -26,7 +26,12 @@ impl Sources {
             .as_deref()
             .map(|path| document::read(path, "config file", interpret))
             .transpose()?;
-        Ok(from_file.unwrap_or_default().overridden_by(&self.flags))
+        let mut options = from_file.unwrap_or_default().overridden_by(&self.flags);
+        // The instance that is to read them has a folder of its own.
+        for file in options.files() {
+            file.0 = std::path::absolute(&file.0)?;
+        }
+        Ok(options)
     }
 }
 
@@ -46,6 +51,9 @@ impl Options {
             options
                 .set(key, &table.require::<String>(key)?)
                 .map_err(|cause| table.fault_at(key, cause))?;
+        }
+        for file in options.files() {
+            file.0 = table.folder.join(&file.0);
         }
         Ok(options)
     }

@@ -11,6 +11,8 @@ pub mod foreign;
 mod lists;
 mod options;
 mod spelling;
+mod subscribers;
+mod text;
 pub mod values;
 
 pub use file::Sources;

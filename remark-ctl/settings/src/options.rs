@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 use remark_control::laws::auto;
 use remark_control::matching::Match;
+use remark_control::subscribers::SubscriberTable;
 use remark_control::{
     Class, Constants, Direction, Fair, Fairness, Handling, Inside, L4s, LawKind, Link, Mlp, NotEct,
     Path, Pricing, Queue, Role, Scheme, Settings, Value, Weighting,
@@ -19,8 +20,8 @@ use crate::declare::{Scope, declare};
 use crate::lists::List;
 use crate::spelling::check_key;
 use crate::values::{
-    BitCount, Endpoint, Gain, Links, Loss, Mpu, OrAuto, OrOff, Overhead, Phi, Price, RoundTrip,
-    Share, Switch, Window,
+    BitCount, Circuits, Endpoint, FilePath, Gain, Links, Loss, Mpu, OrAuto, OrOff, Overhead, Phi,
+    Price, RoundTrip, Share, Switch, Window,
 };
 
 /// The longest period still refreshes a price three times in its lifetime.
@@ -44,18 +45,27 @@ declare! {
     hook "hook" "HOOK": Hook = "egress";
     /// Where the backlog comes from
     queue "queue" "QUEUE": Queue
-        => "at egress, shape over the kernel's default qdisc and existing under an operator's; shape for --download; virtual elsewhere";
+        => "at egress, shape over the kernel's default qdisc and existing under an operator's; shape for --download; virtual elsewhere, and with --subscribers";
     /// Who gets equal shares
     fair "fair" "WHO": Fair
         => "under the auto law with an unpinned price, in the schemes rem and value, flows, or hosts with --upload or --download; otherwise off";
     /// Which address of a packet is its host; with --upload or --download, of one that leaves
     inside "inside" "ADDRESS": Inside => "source at egress, destination at ingress and XDP";
-    /// Under --fair hosts, look up which host is behind NAT
-    nat "nat" "on|off": Switch => "on with --upload or --download, otherwise off",
+    /// Look up which host or subscriber is behind NAT
+    nat "nat" "on|off": Switch => "on with --upload or --download and no --subscribers, otherwise off",
         flag(num_args = 0..=1, default_missing_value = "on", hide_possible_values = true, allow_hyphen_values = false);
     /// How packets with ECT(1) are treated
     l4s "l4s" "MODE": L4s
         => "on under the auto law with an unpinned price, in the schemes rem and value; otherwise classic";
+    /// A CSV file of circuits and their plans, as LibreQoS's ShapedDevices.csv
+    subscribers "subscribers" "FILE|off": OrOff<FilePath> = "off";
+    /// A JSON file of the nodes above the circuits, as LibreQoS's network.json
+    network "network" "FILE|off": OrOff<FilePath> = "off", scope Scope::Subscribers;
+    /// Hold a circuit's packets back to its rate, which spares BBR the drops; it takes an fq qdisc at egress
+    pace "pace" "on|off": Switch = "off", scope Scope::Subscribers,
+        flag(num_args = 0..=1, default_missing_value = "on", hide_possible_values = true, allow_hyphen_values = false);
+    /// Give the metrics series for this many of the busiest circuits, up to 10000
+    circuit_metrics "circuit-metrics" "N|off": OrOff<Circuits> = "off", scope Scope::Subscribers;
     /// How the price becomes a signal
     scheme "scheme" "SCHEME": Scheme = "rem";
     /// How the price is computed
@@ -148,11 +158,15 @@ impl Options {
                 l4s: self.l4s.unwrap_or(if self.is_for_tcp() { L4s::On } else { L4s::Classic }),
                 overhead_bytes: self.overhead().0.map(|bytes| bytes.0),
                 mpu_bytes: self.mpu().0.map_or(0, |bytes| bytes.0 as u32),
+                pace: self.pace() == Switch::On
+                    && self.has_subscribers()
+                    && self.hook() == Hook::Egress,
                 trace: self.trace() == Switch::On,
             },
             classes: self.class.clone().map(|list| list.items).unwrap_or_default(),
             mlp: matching.map(|matching| Mlp { bits: self.bits().0, role: self.role(), matching }),
             value: (self.scheme() == Scheme::Value).then(|| self.value()),
+            subscribers: self.clone().with_subscribers()?.table,
         })
     }
 
@@ -175,8 +189,10 @@ impl Options {
         });
         Fairness {
             fair,
-            nat: fair == Fair::Hosts
-                && self.nat.map_or(self.direction.is_some(), |nat| nat == Switch::On),
+            nat: (fair == Fair::Hosts || self.has_subscribers())
+                && self.nat.map_or(self.direction.is_some() && !self.has_subscribers(), |nat| {
+                    nat == Switch::On
+                }),
             inside: self.inside.unwrap_or(if is_leaving {
                 Inside::Source
             } else {
@@ -211,7 +227,11 @@ impl Options {
 
     /// The choice of queue, for an interface with no qdisc of an operator's.
     pub fn queue(&self) -> Queue {
-        self.queue.unwrap_or(if self.can_queue() { Queue::Shape } else { Queue::Virtual })
+        self.queue.unwrap_or(if self.can_queue() && !self.has_subscribers() {
+            Queue::Shape
+        } else {
+            Queue::Virtual
+        })
     }
 
     fn can_queue(&self) -> bool {
@@ -229,6 +249,7 @@ impl Options {
 
     fn find_clash(&self) -> Result<()> {
         self.check_directions()?;
+        self.check_subscribers()?;
         let (hook, queue) = (self.hook(), self.queue());
         ensure!(
             self.can_queue() || queue == Queue::Virtual,
@@ -272,6 +293,9 @@ impl Options {
                     format!("--law {law}")
                 }
                 (_, Scope::Scheme(needed)) if needed != scheme => format!("--scheme {scheme}"),
+                (text, Scope::Subscribers) if text != "off" && !self.has_subscribers() => {
+                    "--subscribers off".into()
+                }
                 _ => return None,
             };
             Some(format!("the setting {key} has no effect under {under}"))

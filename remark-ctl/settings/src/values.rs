@@ -79,6 +79,7 @@ number!(
     Window, |window| is_count(window, 1e6), "a whole number from 1 to 1000000", "256"
 );
 
+number!(Circuits, |count| is_count(count, 1e4), "a whole number from 1 to 10000", "100");
 number!(Mpu, |bytes| bytes == 0.0 || is_count(bytes, 256.0), "a whole number up to 256", "64");
 number!(
     Mtu,
@@ -233,5 +234,22 @@ impl FromStr for Name {
             return Err("it must have 1 to 64 characters, and no control character".into());
         }
         Ok(Self(name.into()))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct FilePath(pub std::path::PathBuf);
+
+impl FromStr for FilePath {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        (!text.is_empty()).then(|| Self(text.into())).ok_or_else(|| "name a file".into())
+    }
+}
+
+impl fmt::Display for FilePath {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        self.0.display().fmt(out)
     }
 }

@@ -24,12 +24,18 @@ pub struct Arguments {
 
 impl Arguments {
     pub fn run(&self) -> Result<()> {
-        let given =
-            self.sources.read().and_then(|options| Ok(options.check().map(|()| options)?));
+        let given = self.sources.read().and_then(|options| {
+            options.check()?;
+            options.with_subscribers()
+        });
         let findings = preflight::run(self.interface.as_deref(), &given)?;
         let failed: Vec<_> = findings.iter().filter(|it| it.result == Grade::Failed).collect();
         if self.json {
-            print_json(&json!({ "ok": failed.is_empty(), "checks": findings }))?;
+            let mut report = json!({ "ok": failed.is_empty(), "checks": findings });
+            if let Some(table) = given.as_ref().ok().and_then(|it| it.table.as_ref()) {
+                report["subscribers"] = table.circuits.len().into();
+            }
+            print_json(&report)?;
         } else {
             for Finding { check, result, detail } in &findings {
                 let result = format!("{result:?}").to_lowercase();

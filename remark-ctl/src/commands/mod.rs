@@ -13,6 +13,7 @@ mod replay;
 mod sim;
 mod status;
 mod status_text;
+mod subscribers;
 mod top;
 mod traffic;
 mod trial;
@@ -70,6 +71,11 @@ enum Command {
         after_help = "Examples:\n  remark-ctl status eth0 --json\n  remark-ctl status eth0 --watch --interval 500ms"
     )]
     Status(status::Arguments),
+    /// List the circuits or the nodes of an instance that has --subscribers
+    #[command(
+        after_help = "Examples:\n  sudo remark-ctl subscribers eth0 --busiest 20\n  sudo remark-ctl subscribers eth0 --nodes --json"
+    )]
+    Subscribers(subscribers::Arguments),
     /// Stop an instance, or clear what a killed one left
     #[command(after_help = "Example:\n  sudo remark-ctl detach eth0")]
     Detach {
@@ -80,7 +86,7 @@ enum Command {
     /// Watch an instance live in the terminal, and tune it by keys
     #[command(
         after_help = "Keys: + and - change the target; p pins or releases the price; the up and \
-        down arrows move a pinned price; Tab shows the other direction; q quits.\n\nExample:\n  sudo remark-ctl top eth0"
+        down arrows move a pinned price; Tab shows the other direction; c and n list circuits and nodes, and / searches them; q quits.\n\nExample:\n  sudo remark-ctl top eth0"
     )]
     Top(top::Arguments),
     /// Check the kernel, the privileges, an interface and the settings; changes nothing
@@ -160,6 +166,7 @@ fn execute(command: Command) -> Result<()> {
         Command::Attach { interface, wait, sources } => daemon::attach(&interface, &sources, wait),
         Command::Set { interface, sources } => set(&interface, &sources.read()?),
         Command::Status(arguments) => arguments.run(),
+        Command::Subscribers(arguments) => arguments.run(),
         Command::Detach { interface } => detach(&interface),
         Command::Top(top) => top.run(),
         Command::Check(check) => check.run(),

@@ -46,6 +46,13 @@ pub fn describe(status: &Status) -> impl fmt::Display {
                 status.fair
             )?;
         }
+        if let Some((circuits, unknown)) = status.subscribers.zip(status.unknown_bps) {
+            let unknown = unknown as f64 / 1e6;
+            writeln!(
+                out,
+                "  plans    {circuits} circuits; {unknown:.2} Mbit/s belongs to none, and only that is listed here"
+            )?;
+        }
         for host in &status.heaviest_hosts {
             let (address, rate, price) = (host.address, host.rate_bps as f64 / 1e6, host.price);
             writeln!(out, "  host     {address}: {rate:.2} Mbit/s, price {price:.6}")?;

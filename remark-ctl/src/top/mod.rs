@@ -1,6 +1,7 @@
 //! `top`: an instance, live in the terminal.
 
 mod history;
+mod list;
 mod tables;
 mod view;
 
@@ -10,11 +11,12 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use ratatui::DefaultTerminal;
 use ratatui::crossterm::event::{self, Event, KeyCode, KeyEvent, KeyModifiers};
-use remark_daemon::{Client, Request, Status};
+use remark_daemon::{Client, Member, Query, Request, Status};
 use remark_linux::interruption::Interruption;
 use remark_settings::Options;
 
 use history::History;
+use list::List;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(250);
 const KEY_PATIENCE: Duration = Duration::from_millis(50);
@@ -36,7 +38,14 @@ enum Action {
     LowerPrice,
 }
 
+/// For the thread that talks to the instance.
+enum Order {
+    Act(Action),
+    List(Option<Query>),
+}
+
 enum Change {
+    Members(Result<Vec<Member>>),
     Status(Result<Box<Status>>),
     /// What came of a key.
     Answer(String),
@@ -60,21 +69,23 @@ fn show(
     mut terminal: DefaultTerminal,
     mut history: History,
     interruption: &Interruption,
-    actions: &Sender<Action>,
+    actions: &Sender<Order>,
     news: &Receiver<Change>,
 ) -> Result<()> {
     let coloured = std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+    let mut list = List::default();
     while interruption.wait(std::iter::empty(), Duration::ZERO)?.is_some() {
         let mut changed = event::poll(KEY_PATIENCE)?;
         if changed && let Event::Key(KeyEvent { code, modifiers, .. }) = event::read()? {
             let action = match code {
                 KeyCode::Char('c') if modifiers == KeyModifiers::CONTROL => break,
+                _ if list.press(code) => Some(Order::List(list.query.clone())),
                 KeyCode::Char('q') | KeyCode::Esc => break,
-                KeyCode::Char('+' | '=') => Some(Action::RaiseTarget),
-                KeyCode::Char('-' | '_') => Some(Action::LowerTarget),
-                KeyCode::Char('p') => Some(Action::PinOrRelease),
-                KeyCode::Up => Some(Action::RaisePrice),
-                KeyCode::Down => Some(Action::LowerPrice),
+                KeyCode::Char('+' | '=') => Some(Order::Act(Action::RaiseTarget)),
+                KeyCode::Char('-' | '_') => Some(Order::Act(Action::LowerTarget)),
+                KeyCode::Char('p') => Some(Order::Act(Action::PinOrRelease)),
+                KeyCode::Up => Some(Order::Act(Action::RaisePrice)),
+                KeyCode::Down => Some(Order::Act(Action::LowerPrice)),
                 KeyCode::Tab => None,
                 _ => continue,
             };
@@ -87,24 +98,36 @@ fn show(
             changed = true;
             match item {
                 Change::Status(status) => history.add(Instant::now(), status.map(|status| *status)),
+                Change::Members(members) => {
+                    list.answer = Some(members.map_err(|it| format!("{it:#}")))
+                }
                 Change::Answer(words) => history.answer(words),
             }
         }
         if changed {
-            terminal.draw(|frame| view::draw(frame, &history, coloured))?;
+            terminal.draw(|frame| view::draw(frame, &history, &list, coloured))?;
         }
     }
     Ok(())
 }
 
 /// Polls the instance and carries out the keys, until nobody listens.
-fn talk(name: &str, actions: &Receiver<Action>, news: &Sender<Change>) -> Option<()> {
+fn talk(name: &str, actions: &Receiver<Order>, news: &Sender<Change>) -> Option<()> {
     let status = || Client::require(name)?.status();
+    let mut listed = None;
     loop {
         news.send(Change::Status(status().map(Box::new))).ok()?;
+        if let Some(query) = &listed {
+            news.send(Change::Members(Client::subscribers(name, query))).ok()?;
+        }
         let action = match actions.recv_timeout(POLL_INTERVAL) {
             Err(RecvTimeoutError::Timeout) => continue,
-            received => received.ok()?,
+            Err(RecvTimeoutError::Disconnected) => return None,
+            Ok(Order::Act(action)) => action,
+            Ok(Order::List(query)) => {
+                listed = query;
+                continue;
+            }
         };
         let carry_out = || -> Result<String> {
             let (key, value) = action.change(&status()?)?;

@@ -102,6 +102,9 @@ fn flows(status: &Status) -> Text {
 
 /// With the fair rate, if it is that of these.
 fn title(status: &Status, what: &str, fair: Fair) -> String {
+    if status.subscribers.is_some() {
+        return format!("heaviest {what} of no circuit");
+    }
     match status.fair_rate_bps.filter(|_| status.fair == fair) {
         Some(rate) => format!("heaviest {what}, fair rate {} Mbit/s", megabits(rate)),
         None => format!("heaviest {what}"),

@@ -11,9 +11,12 @@ use remark_daemon::Status;
 use remark_types::units::significant;
 
 use super::history::{History, Point, SPAN};
+use super::list::List;
 use super::tables::tables;
 
 const KEYS: &str = "+/- target   p pin or release the price   up/down pinned price   q quit";
+const KEYS_WITH_SUBSCRIBERS: &str =
+    "c circuits   n nodes   / search   +/- target   p pin the price   q quit";
 const LEAST_SIZE: (u16, u16) = (40, 12);
 /// Of the labels of the y axes, so that one chart starts where the one above it does.
 const LABEL_WIDTH: usize = 7;
@@ -28,7 +31,7 @@ const CHARTS: [&[(&str, Reading, &str)]; 4] = [
     &[("marks ", |it| it.marks_per_second, "/s"), (", drops ", |it| it.drops_per_second, "/s")],
 ];
 
-pub fn draw(frame: &mut Frame, history: &History, coloured: bool) {
+pub fn draw(frame: &mut Frame, history: &History, list: &List, coloured: bool) {
     let paint = |colour| if coloured { Style::new().fg(colour) } else { Style::new() };
     let area = frame.area();
     if area.width < LEAST_SIZE.0 || area.height < LEAST_SIZE.1 {
@@ -56,6 +59,17 @@ pub fn draw(frame: &mut Frame, history: &History, coloured: bool) {
     };
     let health = Paragraph::new(health).style(paint(colour)).wrap(Wrap { trim: true });
     frame.render_widget(health, parts[1]);
+    let (footer, keys) = (parts[parts.len() - 1], list.footer());
+    let usual = if status.is_some_and(|it| it.subscribers.is_some()) {
+        KEYS_WITH_SUBSCRIBERS
+    } else {
+        KEYS
+    };
+    let words = history.last_answer().or(keys.as_deref()).unwrap_or(usual);
+    frame.render_widget(Line::styled(words, Style::new().reversed()), footer);
+    if list.query.is_some() {
+        return list.draw(frame, Rect { height: footer.y - parts[2].y, ..parts[2] });
+    }
     let halves = |row: &Rect| Layout::horizontal([Fill(1); 2]).areas::<2>(*row);
     for (lines, area) in CHARTS.into_iter().zip(parts[2..4].iter().flat_map(halves)) {
         chart(frame, area, history, lines, [paint(Color::Cyan), paint(Color::Yellow)]);
@@ -63,8 +77,6 @@ pub fn draw(frame: &mut Frame, history: &History, coloured: bool) {
     for ((table, _), area) in tables.into_iter().zip(&parts[4..]) {
         frame.render_widget(table, *area);
     }
-    let footer = Line::styled(history.last_answer().unwrap_or(KEYS), Style::new().reversed());
-    frame.render_widget(footer, parts[parts.len() - 1]);
 }
 
 fn heading(name: &str, status: Option<&Status>) -> String {

@@ -195,7 +195,7 @@ impl FairSteering {
             idle_ms: idle_time(link, rate).as_millis() as u32,
             short_drain_ms: self.drain.short_ms(link),
             standing_drain_ms: self.drain.standing_ms(link),
-            is_inside_destination: (fairness.inside == Inside::Destination).into(),
+            reserved: 0,
             class_costs,
         }
     }

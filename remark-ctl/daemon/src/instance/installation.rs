@@ -1,9 +1,11 @@
 //! All that remark puts on one interface for one direction: its programs and its queue.
 
+use std::sync::Arc;
+
 use anyhow::{Context, Result, ensure};
 use remark_common::params::Features;
 use remark_control::{Controller, Direction, Queue, Sample, Settings};
-use remark_linux::bpf::{Attachment, DataPlane};
+use remark_linux::bpf::{Attachment, CircuitMaps, DataPlane, Variant};
 use remark_linux::link::{FilterRole, Interface, LinkEvent, Netlink, Watch};
 use remark_settings::Options;
 use remark_types::UsageError;
@@ -19,6 +21,8 @@ pub struct Installation {
     pub interface: Interface,
     pub backlog: Backlog,
     pub ports: Ports,
+    /// Those that the program is to have.
+    pub circuits: Option<Arc<CircuitMaps>>,
     netlink: Netlink,
     watch: Watch,
     role: FilterRole,
@@ -65,6 +69,8 @@ pub fn survey(given: &Options, interface: &Interface, netlink: &mut Netlink) -> 
         } else {
             given.queue()
         }
+    } else if given.has_subscribers() && given.queue.is_none() {
+        given.queue()
     } else {
         choose_queue(given, name, &netlink.qdiscs(interface.index)?)?
     };
@@ -74,6 +80,17 @@ pub fn survey(given: &Options, interface: &Interface, netlink: &mut Netlink) -> 
         queue: Some(queue),
         ..Options::default()
     })
+}
+
+/// Any other qdisc takes no notice of a packet's time of departure.
+pub fn require_fq(settings: &Settings, interface: &Interface) -> Result<()> {
+    let name = &interface.name;
+    ensure!(
+        !settings.handling.pace
+            || Netlink::open()?.qdiscs(interface.index)?.iter().any(|it| it.kind == "fq"),
+        "--pace needs an fq qdisc on {name}, as from `tc qdisc replace dev {name} root fq limit 1000000 flow_limit 10000 orphan_mask 65535`"
+    );
+    Ok(())
 }
 
 /// What the pipeline must be loaded with to run `settings` on `interface`.
@@ -98,6 +115,7 @@ impl Installation {
             interface,
             backlog,
             ports,
+            circuits: None,
             netlink,
             watch,
             role: if is_download { FilterRole::DownloadsProgram } else { FilterRole::Program },
@@ -222,7 +240,9 @@ impl Installation {
     }
 
     fn attach_programs(&mut self, settings: &Settings, plane: &mut DataPlane) -> Result<()> {
-        plane.switch(features(settings, &self.interface), &mut self.attachment)?;
+        let features = features(settings, &self.interface);
+        plane
+            .switch(Variant { features, circuits: self.circuits.clone() }, &mut self.attachment)?;
         if self.attachment.is_none() {
             self.attachment = Some(plane.attach(self.role, &self.interface, &mut self.netlink)?);
         }

@@ -2,6 +2,7 @@
 
 mod accounts;
 mod backlog;
+mod circuits;
 mod drain;
 mod heaviest;
 mod installation;
@@ -21,11 +22,13 @@ use remark_settings::Options;
 use remark_types::UsageError;
 use tracing::info;
 
+use super::listing::{Listing, Query, list};
 use super::metrics::Metrics;
 use super::status::Status;
 use link::PricedLink;
 
-pub use installation::{clear, survey};
+pub use circuits::{Table as CircuitTable, give_memory_back};
+pub use installation::{clear, require_fq, survey};
 pub use link::Presence;
 pub use nat::Nat;
 pub use redirect::NO_IFB;
@@ -112,6 +115,15 @@ impl Instance {
         let links = self.0.iter().map(PricedLink::status).collect::<Result<Vec<_>>>()?;
         let download = links.iter().find(|it| it.direction == Some(Direction::Download));
         Ok(Status { download: download.cloned().map(Box::new), ..links[0].clone() })
+    }
+
+    /// `None` if there are no subscribers.
+    pub fn subscribers(&mut self, query: &Query) -> Option<Listing> {
+        self.0.iter_mut().for_each(|link| link.circuits.count());
+        let sides: Vec<_> =
+            self.0.iter().map(|link| link.circuits.current.as_ref()).collect::<Option<_>>()?;
+        let listing = list(&sides, self.0[0].settings().pricing.phi.ln(), query);
+        Some(Listing { generation: self.0[0].circuits.generation, ..listing })
     }
 
     fn check_form(&self, given: &Options) -> Result<()> {

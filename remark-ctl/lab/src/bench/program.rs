@@ -108,7 +108,7 @@ pub fn measure(case: Case, options: &Options) -> Result<Cost> {
     };
     let features = Controller::features_for(controller.settings(), Framing::ETHERNET);
     let mut stopwatch =
-        Stopwatch::new(case.hook, features, frame([2; 6], address, address)?, counter)?;
+        Stopwatch::new(case.hook, features.into(), frame([2; 6], address, address)?, counter)?;
     let (mut counted, mut counted_at) = (Counters::default(), Instant::now());
     let cpus = &allowed_cpus()?[..case.cores];
     stopwatch.select(Subject::RefreshedEmpty)?;

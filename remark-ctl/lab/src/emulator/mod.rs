@@ -3,6 +3,7 @@
 
 #[cfg(test)]
 mod agreement;
+mod circuits;
 #[cfg(any(test, feature = "fuzz"))]
 pub mod exercise;
 #[cfg(test)]
@@ -17,9 +18,11 @@ use std::time::Duration;
 
 use remark_common::params::Params;
 use remark_common::state::Counters;
+use remark_control::subscribers::{Steering, Succession};
 use remark_control::{Controller, Queue, Sample, Settings, VirtualQueue};
 use remark_types::Framing;
 
+use circuits::Circuits;
 pub use plane::{Decision, Frame, Plane};
 
 /// The clock starts here, so that an empty map's time of 0 is long past, as on a real host.
@@ -28,6 +31,7 @@ const UPTIME: Duration = Duration::from_secs(3_600);
 pub struct Emulator {
     pub plane: Plane,
     controller: Controller,
+    subscribers: Option<Steering>,
     framing: Framing,
     flow_key: u64,
     virtual_queue: VirtualQueue,
@@ -43,6 +47,7 @@ impl Emulator {
         let mut this = Self {
             plane: Plane::new(random.u64(..)),
             controller: Controller::new(settings),
+            subscribers: None,
             framing,
             flow_key: random.u64(..),
             virtual_queue: VirtualQueue::default(),
@@ -50,6 +55,7 @@ impl Emulator {
             stepped_at: Duration::ZERO,
             backlog_bytes: 0.0,
         };
+        this.follow_subscribers();
         this.publish(Duration::ZERO);
         this
     }
@@ -80,12 +86,34 @@ impl Emulator {
         };
         (self.stepped_at, self.counted, self.backlog_bytes) = (now, counters, sample.backlog_bytes);
         self.controller.step(&sample);
+        if let Some(steering) = &mut self.subscribers {
+            steering.step(&sample, self.controller.settings().link.rate, self.plane.circuits());
+        }
         self.publish(now);
     }
 
     pub fn retune(&mut self, now: Duration, settings: Settings) {
         self.controller.retune(settings);
+        self.follow_subscribers();
         self.publish(now);
+    }
+
+    fn follow_subscribers(&mut self) {
+        let settings = self.controller.settings();
+        let wanted = settings.subscribers.as_ref().map(|table| (table, settings.fairness.inside));
+        if wanted == self.subscribers.as_ref().map(|old| (&old.table, old.inside)) {
+            return;
+        }
+        let (old, mut old_circuits) =
+            (self.subscribers.take(), std::mem::take(self.plane.circuits()));
+        let Some((table, inside)) = wanted else { return };
+        let circuits = self.plane.circuits();
+        *circuits = Circuits::new(table.clone());
+        let new = self.subscribers.insert(Steering::new(table.clone(), inside, circuits));
+        if let Some(mut old) = old {
+            let succession = Succession::new(&old.table, table);
+            new.succeed(circuits, (&mut old, &mut old_circuits), &succession);
+        }
     }
 
     fn publish(&mut self, now: Duration) {

@@ -9,11 +9,14 @@ use remark_common::params::value::Table;
 use remark_common::params::{Brief, CLASS_ACCOUNTS, Feature, Features, Params, Ring};
 use remark_common::pipeline;
 use remark_common::runtime::{Event, Host, Packet, Runtime, Verdict};
+use remark_common::state::circuit::{ACTIVITY_GROUP, AddressRange};
 use remark_common::state::{
-    ACCOUNTS, Account, ClassCounters, Counters, CpuState, HEAVIEST_GROUPS, Heaviest, LISTED_FLOWS,
-    ListedFlow, MAX_PEERS, Meters, Owners, Peer, Question, Shared,
+    ACCOUNTS, Account, Circuit, CircuitFlows, ClassCounters, Counters, CpuState, HEAVIEST_GROUPS,
+    Heaviest, LISTED_FLOWS, ListedFlow, MAX_PEERS, Meters, Owners, Peer, Question, Shared,
 };
 use remark_common::wire::{Address, Bytes};
+
+use super::circuits::Circuits;
 
 const PAGE_ACCOUNTS: usize = 128;
 
@@ -52,6 +55,7 @@ pub struct Memory {
     heaviest: Vec<Heaviest>,
     listed: Vec<ListedFlow>,
     tables: Vec<Table>,
+    circuits: Circuits,
 }
 
 impl Plane {
@@ -72,6 +76,7 @@ impl Plane {
                 heaviest: vec![Heaviest::default(); 2 * HEAVIEST_GROUPS as usize],
                 listed: vec![ListedFlow::default(); LISTED_FLOWS as usize],
                 tables: Vec::new(),
+                circuits: Circuits::default(),
             },
         }
     }
@@ -89,6 +94,10 @@ impl Plane {
     /// For the packets that follow, on the clock of the parameters.
     pub fn set_time(&mut self, now_ns: u64) {
         self.memory.into_period_ns = now_ns.saturating_sub(self.memory.now_ns);
+    }
+
+    pub(super) fn circuits(&mut self) -> &mut Circuits {
+        &mut self.memory.circuits
     }
 
     pub fn counters(&self) -> Counters {
@@ -213,6 +222,26 @@ impl Runtime for Memory {
 
     fn index_table(&self, number: u32) -> Option<&Table> {
         self.tables.get(number as usize)
+    }
+
+    fn range(&self, place: u32) -> Option<&AddressRange> {
+        self.circuits.table.as_ref()?.ranges.get(place as usize)
+    }
+
+    fn circuit(&mut self, slot: u32) -> Option<&mut Circuit> {
+        self.circuits.records.get_mut(slot as usize)
+    }
+
+    fn circuit_flows(&mut self, group: u32) -> Option<&mut CircuitFlows> {
+        Some(self.circuits.flows.entry(group).or_default())
+    }
+
+    fn activity(&mut self, group: u32) -> Option<&mut [u8; ACTIVITY_GROUP]> {
+        self.circuits.activity.get_mut(group as usize)
+    }
+
+    fn add_atomically(counter: &mut u64, amount: u64) {
+        *counter = counter.wrapping_add(amount);
     }
 
     /// There is no NAT outside the kernel.

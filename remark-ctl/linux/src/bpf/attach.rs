@@ -9,12 +9,11 @@ use aya::programs::xdp::XdpLink;
 use aya::programs::{
     LinkOrder, Program, ProgramError, SchedClassifier, TcAttachType, Xdp, XdpMode,
 };
-use remark_common::params::Features;
 use remark_types::Hook;
 use tracing::warn;
 
 use super::plane::DataPlane;
-use super::programs::REVERSE;
+use super::programs::{REVERSE, Variant};
 use crate::link::{Direction, FilterRole, Interface, LostOffloads, Netlink};
 
 /// A program on a hook. Dropping it detaches the program, as the death of the process does for
@@ -51,10 +50,10 @@ impl DataPlane {
     /// Puts a pipeline with these features in place of the attached one, with no packet in between.
     pub fn switch(
         &mut self,
-        features: Features,
+        variant: impl Into<Variant>,
         attachment: &mut Option<Attachment>,
     ) -> Result<()> {
-        let Some(mut programs) = self.programs_for(features)? else { return Ok(()) };
+        let Some(mut programs) = self.programs_for(variant.into())? else { return Ok(()) };
         let program = programs.load(programs.pipeline(), self.hook)?;
         let relink = |program: &mut Program, link| -> Result<_> {
             let program: &mut SchedClassifier = program.try_into()?;
@@ -75,7 +74,9 @@ impl DataPlane {
             }
         };
         let old = std::mem::replace(&mut self.programs, programs);
-        if old.features != features {
+        if !old.variant.has_circuits_of(&self.programs.variant) && old.variant.circuits.is_some() {
+            self.spares.forget_circuits_of(&old.variant);
+        } else if old.variant != self.programs.variant {
             self.spares.put(old);
         }
         Ok(())

@@ -12,7 +12,7 @@ use nix::sys::resource::Resource::RLIMIT_NOFILE;
 use nix::sys::resource::{getrlimit, setrlimit};
 use remark_common::params::Features;
 
-use super::programs::Programs;
+use super::programs::{Programs, Variant};
 
 pub static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("REMARK_EMBEDDED_OBJECT"));
 
@@ -30,7 +30,8 @@ impl Loader {
     }
 
     /// No program is verified yet.
-    pub fn open(&mut self, features: Features) -> Result<Programs> {
+    pub fn open(&mut self, variant: Variant) -> Result<Programs> {
+        let features = variant.features;
         let known = self.feature_sets.iter().find(|known| ***known == features).copied();
         let lasting =
             known.unwrap_or_else(|| self.feature_sets.push_mut(Box::leak(Box::new(features))));
@@ -41,12 +42,16 @@ impl Loader {
         // The features lie among the constants, which each copy keeps.
         for (name, map) in ebpf.maps().filter(|(name, _)| !name.starts_with(".rodata")) {
             let new = descriptor(map)?;
+            if let Some(own) = variant.circuits.as_ref().and_then(|circuits| circuits.map(name)) {
+                redirect(new, own)?;
+                continue;
+            }
             match self.maps.get(name) {
                 Some(first) => redirect(new, first.as_fd())?,
                 None => drop(self.maps.insert(name.into(), new.try_clone_to_owned()?)),
             }
         }
-        Ok(Programs { ebpf, features })
+        Ok(Programs { ebpf, variant })
     }
 }
 

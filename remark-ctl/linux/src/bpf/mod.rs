@@ -1,6 +1,7 @@
 //! The kernel's programs and their maps. Nothing else in remark uses aya.
 
 mod attach;
+mod circuits;
 mod clock;
 #[cfg(test)]
 mod fixtures;
@@ -15,7 +16,9 @@ mod tables;
 mod test_run;
 
 pub use attach::{Attachment, tcx_programs};
+pub use circuits::CircuitMaps;
 pub use gate::Gate;
 pub use plane::DataPlane;
+pub use programs::Variant;
 pub use tables::Tables;
 pub use test_run::{Generator, Stopwatch, Subject};

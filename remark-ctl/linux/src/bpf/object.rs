@@ -63,7 +63,7 @@ fn no_program_outgrows_its_bound() {
     for (instructions, name) in sizes {
         let most = match name.rsplit_once('_').unwrap().0 {
             "remark" | "remark_mlp" | "remark_value" => 13_500,
-            "remark_fair" => 15_500,
+            "remark_fair" | "remark_subscribers" => 15_500,
             "remark_any" => 17_500,
             "remark_reverse" => 3_500,
             _ => 200,

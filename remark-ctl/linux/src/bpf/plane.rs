@@ -15,7 +15,7 @@ use remark_types::Hook;
 use super::clock::KernelClock;
 use super::loader::Loader;
 use super::maps::{Value, take_map};
-use super::programs::{Programs, REVERSE};
+use super::programs::{Programs, REVERSE, Variant};
 use super::tables::Tables;
 
 /// Each takes a few megabytes.
@@ -33,8 +33,14 @@ impl Spares {
         spares.truncate(MAX_SPARES);
     }
 
-    fn take(&self, features: Features) -> Option<Programs> {
-        lock(&self.0).extract_if(.., |it| it.features == features).next()
+    fn take(&self, variant: &Variant) -> Option<Programs> {
+        lock(&self.0).extract_if(.., |it| it.variant == *variant).next()
+    }
+
+    /// No change goes back to an earlier table of subscribers, and its maps are large.
+    pub fn forget_circuits_of(&self, variant: &Variant) {
+        lock(&self.0)
+            .retain(|it| it.variant.circuits.is_none() || !it.variant.has_circuits_of(variant));
     }
 }
 
@@ -55,9 +61,9 @@ pub struct DataPlane {
 }
 
 impl DataPlane {
-    pub fn load(hook: Hook, features: Features, seed: u64) -> Result<Self> {
+    pub fn load(hook: Hook, variant: impl Into<Variant>, seed: u64) -> Result<Self> {
         let mut loader = Loader::new();
-        let mut programs = loader.open(features)?;
+        let mut programs = loader.open(variant.into())?;
         programs.load(programs.pipeline(), hook)?;
         let clock =
             KernelClock::measure(&mut programs).context("cannot read the kernel's clock")?;
@@ -89,7 +95,7 @@ impl DataPlane {
     }
 
     pub fn features(&self) -> Features {
-        self.programs.features
+        self.programs.variant.features
     }
 
     pub fn program_id(&self) -> Result<u32> {
@@ -107,11 +113,11 @@ impl DataPlane {
 
     /// The slow part of a change of features, and of attaching the reverse program, for another
     /// thread. What fails here fails again, with its error, when it is needed.
-    pub fn preloader(&self, features: Features, with_reverse: bool) -> impl FnOnce() + use<> {
+    pub fn preloader(&self, with_reverse: bool) -> impl FnOnce(Variant) + use<> {
         let (loader, spares, hook) = (self.loader.clone(), self.spares.clone(), self.hook);
-        move || {
+        move |variant| {
             let Some(mut programs) =
-                spares.take(features).or_else(|| lock(&loader).open(features).ok())
+                spares.take(&variant).or_else(|| lock(&loader).open(variant).ok())
             else {
                 return;
             };
@@ -124,9 +130,9 @@ impl DataPlane {
     }
 
     /// The programs that should take the place of the present ones, if any.
-    pub(super) fn programs_for(&self, features: Features) -> Result<Option<Programs>> {
-        match self.spares.take(features) {
-            None if features != self.features() => lock(&self.loader).open(features).map(Some),
+    pub(super) fn programs_for(&self, variant: Variant) -> Result<Option<Programs>> {
+        match self.spares.take(&variant) {
+            None if variant != self.programs.variant => lock(&self.loader).open(variant).map(Some),
             ready => Ok(ready),
         }
     }

@@ -1,25 +1,55 @@
 //! The programs of the eBPF object, as they are for one hook and one set of features.
 
+use std::sync::Arc;
+
 use anyhow::{Context, Result};
 use aya::Ebpf;
 use aya::programs::{Program, ProgramError};
 use remark_common::params::Features;
 use remark_types::Hook;
 
+use super::circuits::CircuitMaps;
+
 /// The names of programs end in `_tc` or `_xdp` in the object.
 pub const REVERSE: &str = "remark_reverse";
 
+/// What a program is loaded with, and cannot change afterwards.
+#[derive(Clone)]
+pub struct Variant {
+    pub features: Features,
+    pub circuits: Option<Arc<CircuitMaps>>,
+}
+
+impl Variant {
+    pub(super) fn has_circuits_of(&self, other: &Self) -> bool {
+        self.circuits.as_ref().map(Arc::as_ptr) == other.circuits.as_ref().map(Arc::as_ptr)
+    }
+}
+
+impl From<Features> for Variant {
+    fn from(features: Features) -> Self {
+        Self { features, circuits: None }
+    }
+}
+
+impl PartialEq for Variant {
+    fn eq(&self, other: &Self) -> bool {
+        self.features == other.features && self.has_circuits_of(other)
+    }
+}
+
 pub struct Programs {
     pub ebpf: Ebpf,
-    pub features: Features,
+    pub variant: Variant,
 }
 
 impl Programs {
     /// The pipeline's program. The object has one for any features, and faster ones for some.
     pub fn pipeline(&self) -> &'static str {
-        match self.features {
+        match self.variant.features {
             Features::NONE => "remark",
             Features::FAIR => "remark_fair",
+            Features::SUBSCRIBERS => "remark_subscribers",
             Features::MLP => "remark_mlp",
             Features::VALUE => "remark_value",
             _ => "remark_any",

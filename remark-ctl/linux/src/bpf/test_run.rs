@@ -12,6 +12,7 @@ use remark_types::Hook;
 use super::attach::Attachment;
 use super::maps::take_map;
 use super::plane::DataPlane;
+use super::programs::Variant;
 use crate::link::{FilterRole, Interface, Netlink};
 
 impl DataPlane {
@@ -62,8 +63,8 @@ pub struct Stopwatch {
 
 impl Stopwatch {
     /// `counter` is the offset of a word that goes up by one with each run, or 0.
-    pub fn new(hook: Hook, features: Features, frame: Vec<u8>, counter: u16) -> Result<Self> {
-        let mut plane = DataPlane::load(hook, features, fastrand::u64(..))?;
+    pub fn new(hook: Hook, variant: Variant, frame: Vec<u8>, counter: u16) -> Result<Self> {
+        let mut plane = DataPlane::load(hook, variant, fastrand::u64(..))?;
         plane.load_also(["empty", "refresh"])?;
         let word =
             |offset: u32| u16::from_be_bytes([frame[offset as usize], frame[offset as usize + 1]]);

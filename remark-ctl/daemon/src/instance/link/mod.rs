@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use remark_common::state::Counters;
 use remark_control::{Controller, Direction, Queue, Sample, Settings, Waste};
-use remark_linux::bpf::DataPlane;
+use remark_linux::bpf::{DataPlane, Variant};
 use remark_linux::link::{Interface, LinkEvent, Netlink};
 use remark_settings::Options;
 use remark_types::units::Rate;
@@ -15,7 +15,8 @@ use remark_types::{Hook, UsageError};
 use tracing::{info, warn};
 
 use super::accounts::Accounts;
-use super::installation::{Installation, features, survey};
+use super::circuits::Circuits;
+use super::installation::{Installation, features, require_fq, survey};
 use super::nat::Nat;
 use super::redirect::NO_IFB;
 use crate::health::{Monitor, ProblemKind, Reading};
@@ -35,6 +36,8 @@ pub struct PricedLink {
     rate: Rate,
     waste: Waste,
     nat: Nat,
+    lacks_ifb: bool,
+    pub circuits: Circuits,
     flow_key: u64,
     accounts: Accounts,
     monitor: Monitor,
@@ -61,15 +64,19 @@ impl PricedLink {
         let found = survey(given, &interface, &mut netlink)?;
         let nat = Nat::default();
         let settings = nat.resolve(&found.overridden_by(given))?;
-        let mut data_plane = DataPlane::load(
-            settings.handling.hook,
-            features(&settings, &interface),
-            fastrand::u64(..),
-        )?;
+        let (mut circuits, mut maps) = (Circuits::default(), None);
+        circuits.change(&settings, |new| {
+            maps = new;
+            Ok(())
+        })?;
+        let variant = Variant { features: features(&settings, &interface), circuits: maps };
+        let mut data_plane = DataPlane::load(settings.handling.hook, variant, fastrand::u64(..))?;
         let mut this = Self {
             installation: Installation::open(interface, netlink, &settings, &mut data_plane)?,
             data_plane,
             rate: settings.link.rate,
+            lacks_ifb: given.queue() == Queue::Shape && settings.link.queue == Queue::Virtual,
+            circuits,
             waste: Waste::default(),
             controller: Controller::new(settings),
             found,
@@ -98,6 +105,7 @@ impl PricedLink {
         let settings = self.nat.resolve(&self.found.overridden_by(given))?;
         let mut installation =
             Installation::open(interface, netlink, &settings, &mut self.data_plane)?;
+        installation.circuits = self.circuits.maps();
         installation.equip(&settings, &mut self.data_plane)?;
         (self.rate, self.waste) = (settings.link.rate, Waste::default());
         (self.installation, self.controller) = (installation, Controller::new(settings));
@@ -117,9 +125,7 @@ impl PricedLink {
 
     /// What the kernel lacks for the `given` settings.
     pub fn notices(&self, given: &Options) -> impl Iterator<Item = String> {
-        let is_forced =
-            given.queue() == Queue::Shape && self.settings().link.queue == Queue::Virtual;
-        is_forced.then(|| NO_IFB.to_owned()).into_iter().chain(self.nat.notice(given))
+        self.lacks_ifb.then(|| NO_IFB.to_owned()).into_iter().chain(self.nat.notice(given))
     }
 
     pub fn is_attached(&self) -> bool {
@@ -175,6 +181,7 @@ impl PricedLink {
         );
         self.monitor.note_period(now, sample.elapsed);
         self.controller.step(&sample);
+        self.circuits.step(&sample, self.rate);
         if self.settings().direction == Some(Direction::Download) {
             self.waste.add(&sample, self.rate);
             self.make_room_for_waste();
@@ -203,8 +210,12 @@ impl PricedLink {
         let (old, new) =
             (self.settings(), self.nat.resolve(&self.found.overridden_by(given)).ok()?);
         let features = features(&new, self.interface());
-        (features != self.data_plane.features() || new.needs_reverse() && !old.needs_reverse())
-            .then(|| self.data_plane.preloader(features, new.needs_reverse()))
+        let is_new = features != self.data_plane.features()
+            || self.circuits.must_change_for(&new)
+            || new.needs_reverse() && !old.needs_reverse();
+        let (prepare, load) =
+            (self.circuits.preparer(&new), self.data_plane.preloader(new.needs_reverse()));
+        is_new.then_some(move || _ = prepare().map(|circuits| load(Variant { features, circuits })))
     }
 
     /// Puts the given settings in force, or fails and leaves the old ones.
@@ -223,11 +234,24 @@ impl PricedLink {
         );
         let settings = self.nat.resolve(&new)?;
         let accounts = self.accounts.for_classes(&settings.classes, &self.data_plane.tables)?;
-        if self.is_attached()
-            && let Err(error) = self.installation.equip(&settings, &mut self.data_plane)
-        {
+        let is_attached = self.is_attached();
+        if is_attached {
+            require_fq(&settings, self.interface())?;
+        }
+        let switch = |circuits| {
+            self.installation.circuits = circuits;
+            if is_attached {
+                self.installation.equip(&settings, &mut self.data_plane)
+            } else {
+                Ok(())
+            }
+        };
+        if let Err(error) = self.circuits.change(&settings, switch) {
             // The shaper or the program may have changed already.
-            self.installation.equip(self.controller.settings(), &mut self.data_plane).ok();
+            self.installation.circuits = self.circuits.maps();
+            if is_attached {
+                self.installation.equip(self.controller.settings(), &mut self.data_plane).ok();
+            }
             return Err(error);
         }
         if settings.link.rate != self.rate {

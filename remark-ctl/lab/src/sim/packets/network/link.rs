@@ -44,10 +44,23 @@ pub struct LinkSettings {
     pub loss: f64,
 }
 
+/// Files that a scenario names more than once are read once. `known` has those so far.
+fn with_subscribers(options: Options, known: &mut Vec<Options>) -> anyhow::Result<Options> {
+    let is_same =
+        |it: &&Options| (&it.subscribers, &it.network) == (&options.subscribers, &options.network);
+    match known.iter().find(is_same) {
+        Some(read) => Ok(Options { table: read.table.clone(), ..options }),
+        None => Ok(known.push_mut(options.with_subscribers()?).clone()),
+    }
+}
+
 impl LinkSettings {
-    pub(super) fn read(table: &Table) -> Result<Self, Fault> {
+    pub(super) fn read(table: &Table, known: &mut Vec<Options>) -> Result<Self, Fault> {
         table.require::<Rate>("rate")?;
-        let remark = Options::in_table(table)?.resolve().map_err(|clash| table.fault(clash))?;
+        let options = with_subscribers(Options::in_table(table)?, known);
+        let options =
+            options.map_err(|cause| table.fault_at("subscribers", format!("{cause:#}")))?;
+        let remark = options.resolve().map_err(|clash| table.fault(clash))?;
         if remark.mlp.as_ref().is_some_and(|mlp| mlp.role != Role::Router) {
             return Err(table.fault_at("role", "a simulated link is a router"));
         }

@@ -39,11 +39,17 @@ impl Network {
             return Err(top.fault_at("duration", "it must be at least 1ms longer than warm-up"));
         }
         let mut settings_keys = Options::keys();
-        settings_keys.retain(|key| !matches!(*key, "metrics" | "trace"));
+        settings_keys.retain(|key| {
+            !matches!(
+                *key,
+                "metrics" | "circuit-metrics" | "trace" | "upload" | "download" | "nat" | "pace"
+            )
+        });
         let link_keys = |own: &[&'static str]| [own, &settings_keys].concat();
         let (names, mut tables): (Vec<_>, Vec<_>) =
             run.items("link", &link_keys(&link::KEYS), MAX_LINKS)?.into_iter().unzip();
-        let links: Vec<_> = tables.iter().map(LinkSettings::read).collect::<Result<_, _>>()?;
+        let mut read_link = |table: &Table| LinkSettings::read(table, &mut total.subscribers);
+        let links: Vec<_> = tables.iter().map(&mut read_link).collect::<Result<_, _>>()?;
 
         let change_keys = link_keys(&[&["at", "link"], &link::KEYS[3..]].concat());
         let mut timed = Vec::new();
@@ -63,7 +69,7 @@ impl Network {
                 Some(Name(name)) => find(&names, &name, table, "link")?,
             };
             tables[link] = tables[link].overridden_by(table);
-            let settings = LinkSettings::read(&tables[link]).map_err(|fault| table.adopt(fault))?;
+            let settings = read_link(&tables[link]).map_err(|fault| table.adopt(fault))?;
             Ok(Change { at, link, settings })
         };
         let changes = timed.into_iter().map(change).collect::<Result<_, _>>()?;

@@ -25,6 +25,7 @@ const ACCOUNTS_BYTES: f64 = 8.5e6;
 const FLOW_ACCOUNTS_BYTES: f64 = 8.2e3;
 /// The histograms of a flow table.
 const GROUP_BYTES: f64 = 100e3;
+const CIRCUIT_BYTES: f64 = 300.0;
 const FLOW_BYTES: f64 = 600.0;
 const IN_FLIGHT_BYTES: f64 = 20.0;
 
@@ -33,6 +34,8 @@ const IN_FLIGHT_BYTES: f64 = 20.0;
 pub struct Size {
     work: f64,
     series: usize,
+    /// One for each pair of files that has been read.
+    pub(super) subscribers: Vec<remark_settings::Options>,
 }
 
 impl Size {
@@ -41,7 +44,7 @@ impl Size {
         let (work, held) = network.demands();
         self.work += work;
         self.series += network.links.len() + network.groups.len();
-        let Self { work: all, series } = *self;
+        let Self { work: all, series, .. } = *self;
         let (key, cause) = if all > MAX_WORK {
             let remedy = "shorten them, or lower the rates";
             (
@@ -95,9 +98,16 @@ impl Network {
             _ => f64::from(group.count) * FLOW_ACCOUNTS_BYTES,
         };
         let accounts = self.groups.iter().map(accounts).sum::<f64>().min(ACCOUNTS_BYTES);
+        let settings =
+            self.links.iter().map(|it| &it.1).chain(self.changes.iter().map(|it| &it.settings));
+        let circuits: usize = settings
+            .filter_map(|it| it.remark.subscribers.as_ref())
+            .map(|it| it.circuits.len())
+            .sum();
         self.demands().1 * (BYTES_PER_PACKET as f64 + noted)
             + flows.sum::<f64>()
             + self.links.len() as f64 * (LINK_BYTES + accounts)
+            + circuits as f64 * CIRCUIT_BYTES
             + self.groups.len() as f64 * GROUP_BYTES
     }
 

@@ -1,0 +1,46 @@
+//! The flows of subscribers. An entry spares a flow the search for its circuit, and tells how much it
+//! sends. It holds no debt, so nothing is forgiven when it is lost.
+
+/// A volume fades over 2⁸ ms.
+const MEMORY_BITS: u32 = 8;
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct CircuitFlow {
+    /// Never 0 for a flow.
+    pub(crate) tag: u32,
+    pub(crate) circuit: u32,
+    /// The bytes that have lately passed, as of that time.
+    pub(crate) volume: u32,
+    pub(crate) at_ms: u32,
+}
+
+impl CircuitFlow {
+    pub(crate) fn volume_at(&self, now_ms: u32) -> u32 {
+        let silence_ms = now_ms.wrapping_sub(self.at_ms).cast_signed().unsigned_abs();
+        let left = (1u32 << MEMORY_BITS).saturating_sub(silence_ms);
+        ((u64::from(self.volume) * u64::from(left)) >> MEMORY_BITS) as u32
+    }
+}
+
+/// Those whose hashes fall in one cache line.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct CircuitFlows(pub(crate) [CircuitFlow; 4]);
+
+impl CircuitFlows {
+    /// How many groups a table of so many circuits has. It is a power of two.
+    pub fn needed_for(circuits: usize) -> u32 {
+        circuits.next_power_of_two().max(1 << 12) as u32
+    }
+
+    pub(crate) fn lightest(&self, now_ms: u32) -> usize {
+        let (mut way, mut least) = (0, u32::MAX);
+        for (index, flow) in self.0.iter().enumerate() {
+            if flow.volume_at(now_ms) < least {
+                (way, least) = (index, flow.volume_at(now_ms));
+            }
+        }
+        way
+    }
+}

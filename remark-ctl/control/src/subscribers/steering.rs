@@ -1,0 +1,324 @@
+//! Follows the circuits of one direction: adds up their totals, and sets their rates. Its work goes with
+//! the circuits that are busy, and not with those that are listed.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use remark_common::params::fair::LEVEL_BITS;
+use remark_common::state::circuit::{Allowance, Circuit, CircuitTable, Tally};
+use remark_types::units::Rate;
+
+use super::SubscriberTable;
+use super::sharing::{Claim, share};
+use crate::fair::Inside;
+use crate::sample::{Sample, probability_of};
+
+const INTERVAL: Duration = Duration::from_millis(100);
+/// Rates are averages over about this many seconds.
+const MEMORY: f64 = 0.5;
+/// A circuit counts as busy until it has been silent for so many, which outlasts a timeout of TCP.
+const BUSY_SECONDS: f64 = 3.0;
+/// One that had a signal within so many, and uses the share of its rate that follows, wants more.
+const GREEDY_SECONDS: f64 = 10.0;
+const GREEDY_SHARE: f64 = 0.6;
+/// The link is the topmost node. Circuits may fill this share of it, less what the traffic of no
+/// circuit takes, up to the second share. That traffic can have the rest at the link's price.
+const LINK_SHARE: f64 = 0.94;
+const UNKNOWN_SHARE: f64 = 0.1;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Totals {
+    pub packets: u64,
+    pub bytes: u64,
+    pub marked: u64,
+    pub dropped: u64,
+}
+
+/// Of a circuit, or of all those under a node.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Use {
+    pub totals: Totals,
+    /// In bytes per second.
+    pub input: f64,
+    /// A node is full, or a circuit is held under its Max by one that is.
+    pub is_limited: bool,
+}
+
+pub struct CircuitUse {
+    pub used: Use,
+    /// In bytes per second.
+    pub allowed: f64,
+    /// Its price · ln φ.
+    pub exponent: f64,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Followed {
+    totals: Totals,
+    /// The packet path's counts, as last read.
+    seen: (Tally, Tally, u64),
+    /// The bytes that have arrived, and passed, since the rates were last worked out.
+    fresh: [u64; 2],
+    rates: [f32; 2],
+    allowed: f32,
+    /// On the steering's clock.
+    heard_at: f64,
+    greedy_until: f64,
+    is_busy: bool,
+}
+
+pub struct Steering {
+    pub table: SubscriberTable,
+    pub inside: Inside,
+    circuits: Vec<Followed>,
+    nodes: Vec<Use>,
+    /// Slots, in the order of their nodes.
+    busy: Vec<u32>,
+    /// In seconds.
+    clock: f64,
+    /// The time, and the bytes that the whole link has admitted, since the last sharing.
+    waiting: (Duration, f64),
+    /// What passes of no circuit, in bytes per second.
+    pub unknown: f64,
+}
+
+/// Which circuit and node of a new table each of an old one has become, by ids and names.
+pub struct Succession {
+    pub from: SubscriberTable,
+    circuits: Vec<Option<u32>>,
+    nodes: Vec<Option<u32>>,
+}
+
+impl Succession {
+    pub fn new(old: &SubscriberTable, new: &SubscriberTable) -> Self {
+        fn heirs<T>(old: &[T], new: &[T], name: impl Fn(&T) -> &str) -> Vec<Option<u32>> {
+            let places: HashMap<_, _> = new.iter().map(&name).zip(0..).collect();
+            old.iter().map(|it| places.get(name(it)).copied()).collect()
+        }
+        Self {
+            from: old.clone(),
+            circuits: heirs(&old.circuits, &new.circuits, |circuit| &circuit.id),
+            nodes: heirs(&old.nodes, &new.nodes, |node| &node.name),
+        }
+    }
+}
+
+impl Steering {
+    /// Gives each circuit in `plane` its plan.
+    pub fn new(table: SubscriberTable, inside: Inside, plane: &mut dyn CircuitTable) -> Self {
+        let follow = |(circuit, slot): (&super::Circuit, u32)| {
+            let max = circuit.plans.of(inside).max.bytes_per_second();
+            plane.allow(slot, Allowance::new(max));
+            Followed { allowed: max as f32, ..Followed::default() }
+        };
+        Self {
+            circuits: table.circuits.iter().zip(0..).map(follow).collect(),
+            nodes: vec![Use::default(); table.nodes.len()],
+            table,
+            inside,
+            busy: Vec::new(),
+            clock: 0.0,
+            waiting: Default::default(),
+            unknown: 0.0,
+        }
+    }
+
+    /// Takes over the totals, and the debts of the busy circuits, before packets turn to `plane`.
+    pub fn succeed(
+        &mut self,
+        plane: &mut dyn CircuitTable,
+        (old, old_plane): (&mut Self, &mut dyn CircuitTable),
+        succession: &Succession,
+    ) {
+        old.count(old_plane);
+        (self.clock, self.waiting, self.unknown) = (old.clock, old.waiting, old.unknown);
+        for (node, heir) in old.nodes.iter().zip(&succession.nodes) {
+            heir.inspect(|heir| self.nodes[*heir as usize] = *node);
+        }
+        for ((was, heir), old_slot) in old.circuits.iter().zip(&succession.circuits).zip(0..) {
+            let Some(slot) = *heir else { continue };
+            let now = &mut self.circuits[slot as usize];
+            now.totals = was.totals;
+            if was.is_busy {
+                let (record, allowed) = (old_plane.read(old_slot), was.allowed.min(now.allowed));
+                *now = Followed { seen: counts_of(&record), allowed, ..*was };
+                plane.write(slot, record);
+                plane.allow(slot, Allowance::new(allowed.into()));
+                self.busy.push(slot);
+            }
+        }
+    }
+
+    /// Adds what `old` has counted since [`Self::succeed`], once no packet is left on its way there.
+    pub fn collect(
+        &mut self,
+        (old, old_plane): (&mut Self, &mut dyn CircuitTable),
+        succession: &Succession,
+    ) {
+        old.circuits.iter_mut().for_each(|circuit| circuit.totals = Totals::default());
+        old.count(old_plane);
+        for &slot in &old.busy {
+            if let Some(heir) = succession.circuits[slot as usize] {
+                self.add(heir, old.circuits[slot as usize].totals);
+            }
+        }
+    }
+
+    /// Takes each period's `sample` of the link, which has this `rate`.
+    pub fn step(&mut self, sample: &Sample, rate: Rate, plane: &mut dyn CircuitTable) {
+        self.waiting = (self.waiting.0 + sample.elapsed, self.waiting.1 + sample.admitted_bytes());
+        if self.waiting.0 >= INTERVAL {
+            self.count(plane);
+            self.measure();
+            self.allot(rate.bytes_per_second(), plane);
+        }
+    }
+
+    /// Brings the totals up to date.
+    pub fn count(&mut self, plane: &mut dyn CircuitTable) {
+        plane.take_active(&mut |slot| {
+            let Some(circuit) = self.circuits.get_mut(slot as usize) else { return };
+            circuit.heard_at = self.clock;
+            if !std::mem::replace(&mut circuit.is_busy, true) {
+                self.busy.push(slot);
+            }
+        });
+        for place in 0..self.busy.len() {
+            let slot = self.busy[place];
+            let (circuit, now) = (&mut self.circuits[slot as usize], counts_of(&plane.read(slot)));
+            let before = std::mem::replace(&mut circuit.seen, now);
+            let ([packets, bytes], [dropped, dropped_bytes]) =
+                (now.0.since(before.0), now.1.since(before.1));
+            let marked = now.2.wrapping_sub(before.2);
+            circuit.fresh = [
+                circuit.fresh[0] + bytes,
+                (circuit.fresh[1] + bytes).saturating_sub(dropped_bytes),
+            ];
+            if marked + dropped > 0 {
+                circuit.greedy_until = self.clock + GREEDY_SECONDS;
+            }
+            self.add(slot, Totals { packets, bytes, marked, dropped });
+        }
+    }
+
+    fn add(&mut self, slot: u32, growth: Totals) {
+        if growth.packets + growth.marked + growth.dropped != 0 {
+            self.circuits[slot as usize].totals += growth;
+            let path = self.table.path(self.table.circuits[slot as usize].node);
+            path.for_each(|node| self.nodes[node].totals += growth);
+        }
+    }
+
+    fn measure(&mut self) {
+        let (time, admitted) = std::mem::take(&mut self.waiting);
+        let (seconds, mut known) = (time.as_secs_f64(), 0);
+        let weight = probability_of(seconds / MEMORY);
+        let toward = |average: f64, bytes: f64| average + weight * (bytes / seconds - average);
+        self.clock += seconds;
+        self.nodes.iter_mut().for_each(|node| node.input = 0.0);
+        self.busy.retain(|&slot| {
+            let (circuit, listed) =
+                (&mut self.circuits[slot as usize], &self.table.circuits[slot as usize]);
+            let fresh = std::mem::take(&mut circuit.fresh);
+            known += fresh[1];
+            // A circuit is still here at the end, so that `allot` gives it its Max back.
+            circuit.is_busy = circuit.rates[0] != 0.0
+                || fresh[0] != 0
+                || self.clock - circuit.heard_at < BUSY_SECONDS;
+            let is_silent = fresh[0] == 0 && self.clock - circuit.heard_at >= BUSY_SECONDS;
+            for (rate, bytes) in circuit.rates.iter_mut().zip(fresh) {
+                *rate = if is_silent { 0.0 } else { toward((*rate).into(), bytes as f64) as f32 };
+            }
+            if let Some(node) = listed.node {
+                self.nodes[node as usize].input += f64::from(circuit.rates[0]);
+            }
+            circuit.is_busy
+        });
+        for (place, node) in self.table.nodes.iter().enumerate().rev() {
+            node.parent
+                .inspect(|parent| self.nodes[*parent as usize].input += self.nodes[place].input);
+        }
+        self.unknown = toward(self.unknown, admitted - known as f64);
+    }
+
+    /// From the leaves up, so that each node shares only what those under it let through.
+    fn allot(&mut self, link: f64, plane: &mut dyn CircuitTable) {
+        let (table, inside) = (&*self.table, self.inside);
+        let node_of = |slot: &u32| table.circuits[*slot as usize].node;
+        self.busy.sort_by_cached_key(node_of);
+        let claim = |&slot: &u32| {
+            let (circuit, plan) =
+                (&self.circuits[slot as usize], table.circuits[slot as usize].plans.of(inside));
+            let (passed, max) = (f64::from(circuit.rates[1]), plan.max.bytes_per_second());
+            let is_greedy = self.clock < circuit.greedy_until
+                && passed >= GREEDY_SHARE * f64::from(circuit.allowed);
+            Claim {
+                min: plan.min.bytes_per_second(),
+                max,
+                demand: if is_greedy { max } else { passed },
+                allowed: max,
+            }
+        };
+        let mut claims: Vec<_> = self.busy.iter().map(claim).collect();
+        let start = |node: u32| self.busy.partition_point(|slot| node_of(slot) < Some(node));
+        for (place, (node, used)) in table.nodes.iter().zip(&mut self.nodes).enumerate().rev() {
+            used.is_limited =
+                node.capacities.filter(|_| used.input > 0.0).is_some_and(|capacities| {
+                    let under = &mut claims[start(place as u32)..start(node.end)];
+                    share(under, capacities.of(inside).bytes_per_second())
+                });
+        }
+        share(&mut claims, LINK_SHARE * link - self.unknown.clamp(0.0, UNKNOWN_SHARE * link));
+        for (&slot, claim) in self.busy.iter().zip(claims) {
+            let circuit = &mut self.circuits[slot as usize];
+            let allowed = if circuit.rates[0] == 0.0 { claim.max } else { claim.allowed };
+            if std::mem::replace(&mut circuit.allowed, allowed as f32) != allowed as f32 {
+                plane.allow(slot, Allowance::new(allowed));
+            }
+        }
+    }
+
+    /// The slots of those that have lately had a packet.
+    pub fn busy(&self) -> &[u32] {
+        &self.busy
+    }
+
+    /// In bytes per second.
+    pub fn input(&self, slot: u32) -> f64 {
+        self.circuits[slot as usize].rates[0].into()
+    }
+
+    pub fn circuit(&self, slot: u32, plane: &dyn CircuitTable) -> CircuitUse {
+        let circuit = &self.circuits[slot as usize];
+        let max = self.table.circuits[slot as usize].plans.of(self.inside).max.bytes_per_second();
+        // A debt is paid off only when the next packet comes.
+        let is_current = circuit.is_busy && self.clock - circuit.heard_at <= 2.0 * MEMORY;
+        let excess = if is_current { plane.read(slot).excess() } else { 0 };
+        CircuitUse {
+            used: Use {
+                totals: circuit.totals,
+                input: self.input(slot),
+                is_limited: circuit.allowed < max as f32,
+            },
+            allowed: if circuit.allowed < max as f32 { circuit.allowed.into() } else { max },
+            exponent: (f64::from(excess) / f64::from(1 << LEVEL_BITS)).powi(2),
+        }
+    }
+
+    pub fn node(&self, place: u32) -> Use {
+        self.nodes[place as usize]
+    }
+}
+
+fn counts_of(record: &Circuit) -> (Tally, Tally, u64) {
+    (record.arrived, record.dropped, record.marked)
+}
+
+impl std::ops::AddAssign for Totals {
+    fn add_assign(&mut self, other: Self) {
+        self.packets += other.packets;
+        self.bytes += other.bytes;
+        self.marked += other.marked;
+        self.dropped += other.dropped;
+    }
+}

@@ -1,0 +1,142 @@
+//! The maps of one table of subscribers. They have that table's size, and a program is loaded for them,
+//! so swapping the program swaps the whole table between two packets.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::ptr::NonNull;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use anyhow::{Context, Result};
+use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
+use remark_common::state::CircuitFlows;
+use remark_common::state::circuit::{
+    ACTIVITY_GROUP, AddressRange, Allowance, Circuit, CircuitTable,
+};
+
+const BPF_MAP_CREATE: i32 = 0;
+const BPF_MAP_TYPE_ARRAY: u32 = 2;
+const BPF_F_MMAPABLE: u32 = 1 << 10;
+
+pub struct CircuitMaps {
+    /// By their names in the eBPF object.
+    maps: [(&'static str, OwnedFd); 4],
+    circuits: Mapped<Circuit>,
+    activity: Mapped<AtomicU64>,
+}
+
+impl CircuitMaps {
+    pub fn create(ranges: &[AddressRange], circuits: usize) -> Result<Self> {
+        let create = || -> io::Result<Self> {
+            let groups = circuits.div_ceil(ACTIVITY_GROUP);
+            let maps = [
+                array::<AddressRange>("CIRCUIT_RANGES", ranges.len())?,
+                array::<Circuit>("CIRCUITS", circuits)?,
+                array::<[u8; ACTIVITY_GROUP]>("CIRCUIT_ACTIVE", groups)?,
+                array::<CircuitFlows>(
+                    "CIRCUIT_FLOWS",
+                    CircuitFlows::needed_for(circuits) as usize,
+                )?,
+            ];
+            let place: Mapped<AddressRange> = Mapped::new(&maps[0].1, ranges.len())?;
+            // SAFETY: the mapping has room for them all, and no program has the map yet.
+            unsafe { place.start.as_ptr().copy_from(ranges.as_ptr(), ranges.len()) };
+            Ok(Self {
+                circuits: Mapped::new(&maps[1].1, circuits)?,
+                activity: Mapped::new(&maps[2].1, groups * ACTIVITY_GROUP / size_of::<u64>())?,
+                maps,
+            })
+        };
+        create().with_context(|| format!("the kernel refused the maps for {circuits} circuits"))
+    }
+
+    pub(super) fn map(&self, name: &str) -> Option<BorrowedFd<'_>> {
+        self.maps.iter().find(|(own, _)| *own == name).map(|(_, map)| map.as_fd())
+    }
+}
+
+impl CircuitTable for &CircuitMaps {
+    fn take_active(&mut self, each: &mut dyn FnMut(u32)) {
+        for place in 0..self.activity.count {
+            // SAFETY: the word lies in the mapping, and is only ever used as an atomic here.
+            let word = unsafe { &*self.activity.at(place) };
+            if word.load(Relaxed) != 0 {
+                let flags = word.swap(0, Relaxed).to_ne_bytes().into_iter().zip(8 * place as u32..);
+                flags.filter(|(flag, _)| *flag != 0).for_each(|(_, slot)| each(slot));
+            }
+        }
+    }
+
+    fn read(&self, slot: u32) -> Circuit {
+        type Words = [u64; size_of::<Circuit>() / size_of::<u64>()];
+        let words = self.circuits.at(slot as usize).cast::<u64>();
+        // SAFETY: the record lies in the mapping, and is valid for any bits. Packets write it meanwhile,
+        // so each word is read whole.
+        unsafe {
+            std::mem::transmute::<Words, Circuit>(std::array::from_fn(|n| {
+                words.add(n).read_volatile()
+            }))
+        }
+    }
+
+    fn write(&mut self, slot: u32, circuit: Circuit) {
+        // SAFETY: the record lies in the mapping.
+        unsafe { self.circuits.at(slot as usize).write_volatile(circuit) }
+    }
+
+    fn allow(&mut self, slot: u32, allowance: Allowance) {
+        // SAFETY: as for `write`.
+        unsafe { (&raw mut (*self.circuits.at(slot as usize)).allowance).write_volatile(allowance) }
+    }
+}
+
+/// aya has no way to make a map that can be mapped into memory.
+fn array<T>(name: &'static str, count: usize) -> io::Result<(&'static str, OwnedFd)> {
+    // The start of `union bpf_attr`: type, key and value size, entries, flags, two unused, and the name.
+    let numbers =
+        [BPF_MAP_TYPE_ARRAY, 4, size_of::<T>() as u32, count.max(1) as u32, BPF_F_MMAPABLE, 0, 0];
+    let mut request = [numbers.map(u32::to_ne_bytes).as_flattened(), name.as_bytes()].concat();
+    request.resize(size_of_val(&numbers) + 16, 0);
+    // SAFETY: the kernel reads the request, which outlives the call.
+    match unsafe { libc::syscall(libc::SYS_bpf, BPF_MAP_CREATE, request.as_ptr(), request.len()) } {
+        ..0 => Err(io::Error::last_os_error()),
+        // SAFETY: the descriptor is new, and nothing else owns it.
+        descriptor => Ok((name, unsafe { OwnedFd::from_raw_fd(descriptor as i32) })),
+    }
+}
+
+/// The values of an array map, in this process's memory.
+struct Mapped<T> {
+    start: NonNull<T>,
+    count: usize,
+}
+
+// SAFETY: the kernel shares the memory anyway, so every access to it is volatile or atomic.
+unsafe impl<T> Send for Mapped<T> {}
+// SAFETY: as for `Send`.
+unsafe impl<T> Sync for Mapped<T> {}
+
+impl<T> Mapped<T> {
+    fn new(map: &OwnedFd, count: usize) -> io::Result<Self> {
+        let (access, bytes) = (ProtFlags::PROT_READ | ProtFlags::PROT_WRITE, Self::bytes(count));
+        // SAFETY: the kernel picks the address, so no other memory is touched.
+        let start = unsafe { mmap(None, bytes, access, MapFlags::MAP_SHARED, map, 0) }?;
+        Ok(Self { start: start.cast(), count })
+    }
+
+    fn bytes(count: usize) -> std::num::NonZeroUsize {
+        (count * size_of::<T>()).try_into().unwrap_or(std::num::NonZeroUsize::MIN)
+    }
+
+    fn at(&self, place: usize) -> *mut T {
+        assert!(place < self.count);
+        self.start.as_ptr().wrapping_add(place)
+    }
+}
+
+impl<T> Drop for Mapped<T> {
+    fn drop(&mut self) {
+        // SAFETY: it is this value's own mapping, and no pointer into it outlives the value.
+        unsafe { munmap(self.start.cast(), Self::bytes(self.count).get()) }.ok();
+    }
+}

@@ -1,0 +1,94 @@
+//! `subscribers`.
+
+use anyhow::{Result, ensure};
+use clap::Args;
+use ratatui::text::Span;
+use remark_daemon::{Client, Member, Query, Usage};
+use remark_lab::results::csv_field;
+
+use super::output::{print, print_json};
+use crate::member_text::{HEADER, WORDS, rows};
+
+#[derive(Args)]
+pub struct Arguments {
+    /// The interface of the instance
+    #[arg(value_name = "IFACE", value_parser = super::interface::interface_name())]
+    interface: String,
+
+    /// Only the circuit with this id, or the node with this name
+    id: Option<String>,
+
+    /// List the nodes, and not the circuits
+    #[arg(long)]
+    nodes: bool,
+
+    /// Only those with this in their id, name or node; or the circuit that has this address
+    #[arg(long, value_name = "TEXT")]
+    search: Option<String>,
+
+    /// Only this many, up to 10000, with the most input first
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=10_000))]
+    busiest: Option<u16>,
+
+    /// Print a JSON array
+    #[arg(long)]
+    json: bool,
+
+    /// Print CSV, with a row for each direction
+    #[arg(long, conflicts_with = "json")]
+    csv: bool,
+}
+
+impl Arguments {
+    pub fn run(self) -> Result<()> {
+        let Self { interface, id, nodes, search, busiest, json, csv } = self;
+        let query = Query { nodes, id, search, busiest: busiest.map(usize::from), from: 0 };
+        let members = Client::subscribers(&interface, &query)?;
+        if let Some(id) = &query.id {
+            let kind = if nodes { "node" } else { "circuit" };
+            ensure!(
+                !members.is_empty(),
+                "{interface} has no {kind} `{id}`; --search finds one by a part of its name"
+            );
+        }
+        match (json, csv) {
+            (true, _) => print_json(&members),
+            (_, true) => print(as_csv(&members)),
+            _ => print(as_table(&members)),
+        }
+    }
+}
+
+fn as_table(members: &[Member]) -> String {
+    let lines: Vec<_> =
+        [HEADER.map(String::from)].into_iter().chain(members.iter().flat_map(rows)).collect();
+    let width = |cell: &String| Span::raw(cell).width();
+    let widths: [usize; HEADER.len()] =
+        std::array::from_fn(|column| lines.iter().map(|it| width(&it[column])).max().unwrap_or(0));
+    let cell = |(column, text): (usize, &String)| {
+        let gap = " ".repeat(widths[column] - width(text));
+        if column < WORDS { format!("{text}{gap}") } else { format!("{gap}{text}") }
+    };
+    let line =
+        |cells: &[String; _]| cells.iter().enumerate().map(cell).collect::<Vec<_>>().join("  ");
+    lines.iter().map(line).collect::<Vec<_>>().join("\n")
+}
+
+fn as_csv(members: &[Member]) -> String {
+    let mut text =
+        String::from("id,name,node,direction,plan_bps,input_bps,packets,bytes,marked,dropped");
+    for member in members {
+        let names = [&member.id, &member.name, member.node.as_deref().unwrap_or_default()]
+            .map(csv_field)
+            .join(",");
+        for (direction, Usage { plan_bps, input_bps, packets, bytes, marked, dropped, .. }) in
+            member.directions()
+        {
+            let plan = plan_bps.map(|it| it.to_string()).unwrap_or_default();
+            text += &format!(
+                "\n{names},{direction},{plan},{input_bps},{packets},{bytes},{marked},{dropped}"
+            );
+        }
+    }
+    text
+}
