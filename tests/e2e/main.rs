@@ -28,6 +28,7 @@ mod simulator;
 mod soak;
 mod sources;
 mod static_binary;
+mod subscribers;
 mod support;
 mod targets;
 mod tuning;

@@ -64,6 +64,9 @@ impl Host {
         chain.sender().run("ip link add eth0 up type veth peer wan0; ip link add lan0 up type veth peer far; ping -c1 -w20 192.0.2.7");
         let capture = [0xa1b2_c3d4_u32, 0x0004_0002, 0, 0, 99, 1].map(u32::to_le_bytes).concat();
         fs::write(folder.path().join("in.pcap"), capture).unwrap();
+        for name in ["ShapedDevices.csv", "network.json"] {
+            fs::copy(source("packaging").join(name), folder.path().join(name)).unwrap();
+        }
         Self { chain, folder }
     }
 
@@ -125,8 +128,10 @@ fn the_examples_run_at_full_speed() {
         let help = remark(&format!("{command} --help")).succeeds();
         let examples = invocations(&help[help.find("\nExample").expect(&command)..]);
         assert!(!examples.is_empty(), "{command}");
-        let needs_instance = ["set", "status", "detach", "top"].contains(&command.as_str());
-        let before = needs_instance.then(|| "attach eth0 --rate 1gbit".to_owned());
+        let needs_instance =
+            ["set", "status", "subscribers", "detach", "top"].contains(&command.as_str());
+        let before = needs_instance
+            .then(|| "attach eth0 --rate 1gbit --subscribers ShapedDevices.csv".to_owned());
         host.run(&before.into_iter().chain(examples).collect::<Vec<_>>());
     }
 }

@@ -37,3 +37,9 @@ fn sources_fill_the_first_of_two_links() {
         (format!("utilisation {percent:.1} ≥ 85% {flags}"), percent >= 85.0)
     }));
 }
+
+#[test]
+#[ignore = "needs root: cargo xtask targets"]
+fn a_hundred_thousand_subscribers_load_quickly_and_take_little() {
+    crate::subscribers::measure_at_scale();
+}

@@ -87,6 +87,30 @@ fn top_shows_both_directions_and_l4s_traffic() {
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
+fn top_lists_and_searches_circuits_and_nodes() {
+    let (node, folder) = (Node::with_pair(), source("packaging").display().to_string());
+    let _remark = node.attach(
+        "left",
+        &format!(
+            "--rate 1gbit --subscribers {folder}/ShapedDevices.csv --network {folder}/network.json"
+        ),
+    );
+    let terminal = Terminal::open(&node);
+    terminal.enter(&format!("{} top", binary()));
+    terminal.shows("c circuits");
+    let shows_only = |keys: &[&str], shown: &str, hidden: &str| {
+        terminal.tmux(&[&["send-keys"], keys].concat());
+        eventually(shown, || !terminal.shows(shown).contains(hidden));
+    };
+    shows_only(&["c"], "School", "target 5");
+    // The q is a part of the search, and does not quit.
+    shows_only(&["/", "q", "BSpace", "fARM", "Enter"], "Farm", "School");
+    shows_only(&["n"], "North", "Farm");
+    shows_only(&["Escape"], "target 5", "North");
+}
+
+#[test]
+#[ignore = "needs root: cargo xtask test"]
 fn top_shows_and_tunes_an_instance_and_survives_a_resize_and_its_exit() {
     let (chain, classes) = (Chain::new(0), config("class = [{name = 'calls', dscp = 'ef'}]"));
     let flags = format!("--rate 100mbit --scheme value --config {}", classes.path().display());

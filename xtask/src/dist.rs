@@ -23,11 +23,13 @@ const LIBRARIES: [&str; 7] = [
 ];
 
 /// From the checkout, and where in the package.
-const FILES: [(&str, &str); 8] = [
+const FILES: [(&str, &str); 10] = [
     ("packaging/remark@.service", "lib/systemd/system/remark@.service"),
     ("packaging/example.toml", "etc/remark/example.toml"),
     ("packaging/alerts.yml", "usr/share/remark/alerts.yml"),
     ("remark-ctl/classes.example.toml", "usr/share/remark/classes.example.toml"),
+    ("packaging/ShapedDevices.csv", "usr/share/remark/ShapedDevices.csv"),
+    ("packaging/network.json", "usr/share/remark/network.json"),
     ("LICENSE-MIT", "usr/share/doc/remark/copyright"),
     ("packaging/postinst", "DEBIAN/postinst"),
     ("packaging/prerm", "DEBIAN/prerm"),

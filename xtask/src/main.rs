@@ -37,10 +37,10 @@ enum Task {
     Test(test::Arguments),
     /// Measure the auto law against its targets, on this machine's kernel; takes half an hour
     Targets {
-        /// Run only the cases whose flags contain this, or `sources` for those of `send`
+        /// Run only the cases whose flags contain this, `sources` for those of `send`, or `subscribers`
         filter: Option<String>,
     },
-    /// Run remark and the kernel's AQMs on the same loads in QEMU; takes an hour and a half
+    /// Run remark and the kernel's AQMs on the same loads in QEMU; takes over two hours
     Compare(compare::Arguments),
     /// Run `remark-ctl bench` in turns with another binary's; takes twelve minutes
     Against(against::Arguments),

@@ -17,6 +17,14 @@ const ONE: u64 = 1 << LEVEL_BITS;
 /// A flow pays nothing up to this part of the mean volume, the circuit's price at the mean, and at most
 /// twice that.
 const FREE_RATIO: u64 = 5 * ONE / 8;
+/// Under this load the senders have slowed down already. More signals for the debt that is left would
+/// cut a long path's window several times over.
+const PAYING_LOAD: u64 = 15 * ONE / 16;
+/// A few fast flows need a signal every few seconds, so signals are first spaced in time: by this
+/// long over the square of the excess. Many slow flows need more, and from the excess that follows each
+/// packet has a chance too.
+const GAP_MS: u64 = 64;
+const CHANCE_EXCESS: u64 = ONE / 2;
 /// Drops start at the first excess with the heaviest flows, and reach all but light ones at the second.
 const DROP_EXCESSES: [u64; 2] = [5 * ONE / 4, 9 * ONE / 4];
 /// A packet that starts a flow has no volume, so a sender that changes port is stopped here.
@@ -153,15 +161,24 @@ fn signal(
 ) -> Option<Verdict> {
     let (ecn, is_exempt, excess) = (parsed.ecn(cx), is_exempt(cx, parsed), load.excess);
     let most = if cx.params().flags.has(Flags::PACE) { MOST_PACED_CHANCE } else { MOST_CHANCE };
-    // RFC 9332's coupling, with k = 2.
-    let price =
-        if l4s::may_apply(cx, parsed) { 2 * excess } else { (excess * excess) >> LEVEL_BITS };
+    let is_l4s = l4s::may_apply(cx, parsed);
     let (draw, now_ms, circuit) =
         (cx.cpu.handover.draw, cx.brief.now_ms, cx.runtime.circuit(slot)?);
     let ratio = if load.is_light(circuit) { 0 } else { load.ratio(circuit) };
     let [first, last] = DROP_EXCESSES;
     let is_over = excess > first && ratio > last.saturating_sub(excess) * 5 / 4
         || excess > if load.is_new { NEWCOMERS_EXCESS } else { TOP_EXCESS };
+    let squared = |level: u64| (level * level) >> LEVEL_BITS;
+    let price = if is_l4s {
+        // RFC 9332's coupling, with k = 2.
+        2 * excess
+    } else if circuit.load() < PAYING_LOAD {
+        0
+    } else if squared(excess) * u64::from(circuit.unsignalled_ms(now_ms)) > GAP_MS * ONE {
+        ONE
+    } else {
+        squared(excess.saturating_sub(CHANCE_EXCESS))
+    };
     let weight = (ratio.saturating_sub(FREE_RATIO) * ONE / (ONE - FREE_RATIO)).min(2 * ONE);
     let chance = (price * weight).wrapping_mul(load.bytes.into()) / FRAME_BYTES;
     let is_signalled =

@@ -3,6 +3,7 @@
 //! Its packets may pass on every CPU at once. So the counts only grow, by atomic additions, and its debt
 //! is the difference between those and what its rate has allowed, which is written in one store.
 
+use super::circuit_flow::{MEMORY_BITS, fade};
 use crate::params::fair::LEVEL_BITS;
 use crate::wire::Address;
 
@@ -33,7 +34,7 @@ const LONGEST_TRANSFER_MS: u64 = 400;
 /// With no queue to fill the gap, TCP falls under the rate after each signal. It may make up for this
 /// much of that, while it does not pause.
 const RECOVERY_CREDIT_MS: u64 = 600;
-const RECOVERY_MS: u32 = 15_000;
+const RECOVERY_MS: u32 = 30_000;
 const PAUSE_MS: u32 = 1_000;
 /// A CPU may still be in the period before another's.
 const SKEW_MS: u32 = 250;
@@ -104,8 +105,10 @@ pub struct Circuit {
     /// The mean volume of its flows, weighted by their bytes.
     pub(crate) mean_volume: u32,
     signalled_ms: u32,
-    /// Under `--pace`, when its next packet may leave.
-    departure_ns: u64,
+    /// That of all its flows together.
+    volume: u32,
+    /// Under `--pace`, when its next packet may leave. It wraps.
+    departure_ns: u32,
 }
 
 impl Circuit {
@@ -125,13 +128,17 @@ impl Circuit {
         // As a difference, so that rounding does not add up.
         let earned = (allowance.bytes_in(u64::from(at_ms) + u64::from(silence_ms)))
             .wrapping_sub(allowance.bytes_in(at_ms.into()));
-        let is_recovering = self.was_signalled(now_ms) && silence_ms < PAUSE_MS;
+        let is_recovering = self.unsignalled_ms(now_ms) < RECOVERY_MS && silence_ms < PAUSE_MS;
         let credit =
             (allowance.bytes_in(if is_recovering { RECOVERY_CREDIT_MS } else { CREDIT_MS }))
                 .max(allowance.bytes_in(LONGEST_TRANSFER_MS).min(TRANSFER_BYTES));
         let debt = (debt_of(passed, ledger).wrapping_sub(earned as i64))
             .min((MOST_EXCESS * u64::from(allowance.unit_bytes)) as i64)
             .max(-(credit as i64));
+        self.volume = fade(self.volume, silence_ms);
+        if silence_ms >= PAUSE_MS {
+            self.departure_ns = now_ms.wrapping_mul(1_000_000);
+        }
         self.ledger = u64::from(now_ms) << BYTE_BITS | passed.wrapping_sub(debt as u64) & BYTE_MASK;
         true
     }
@@ -147,6 +154,11 @@ impl Circuit {
         excess.min(MOST_EXCESS << LEVEL_BITS) as u32
     }
 
+    /// What has lately passed, over what its rate allows, in the fixed point of a level.
+    pub(crate) fn load(&self) -> u64 {
+        (u64::from(self.volume) << LEVEL_BITS) / (self.allowance.bytes_in(1 << MEMORY_BITS) | 1)
+    }
+
     pub(crate) fn unit_bytes(&self) -> u32 {
         self.allowance.unit_bytes
     }
@@ -155,17 +167,18 @@ impl Circuit {
         self.signalled_ms = now_ms;
     }
 
-    fn was_signalled(&self, now_ms: u32) -> bool {
-        now_ms.wrapping_sub(self.signalled_ms) < RECOVERY_MS
+    pub(crate) fn unsignalled_ms(&self, now_ms: u32) -> u32 {
+        now_ms.wrapping_sub(self.signalled_ms).cast_signed().unsigned_abs()
     }
 
-    /// Moves the mean toward a flow's `volume`, all the way in a quarter of the unit.
+    /// For a packet that passes. Moves the mean toward a flow's `volume`, all the way in a quarter of the unit.
     pub(crate) fn note_volume(&mut self, volume: u32, bytes: u32) {
         const WEIGHT_BITS: u32 = 24;
         let weight = u64::from(bytes).wrapping_mul(self.allowance.slope.into())
             >> (SLOPE_BITS - WEIGHT_BITS - 2);
         let gap = i64::from(volume) - i64::from(self.mean_volume);
         let step = gap.wrapping_mul(weight.min(1 << WEIGHT_BITS) as i64) >> WEIGHT_BITS;
+        self.volume = self.volume.saturating_add(bytes);
         self.mean_volume = self.mean_volume.wrapping_add(step as u32);
     }
 
@@ -174,10 +187,10 @@ impl Circuit {
     pub(crate) fn pace(&mut self, bytes: u32, has_credit: bool, now_ns: u64) -> u64 {
         let rate = self.allowance.rate + if has_credit { self.allowance.rate >> 2 } else { 0 };
         let time_ns = ((u64::from(bytes) * 1_000_000) << RATE_BITS).checked_div(rate).unwrap_or(0);
-        let departure_ns = self.departure_ns.max(now_ns);
+        let wait_ns = self.departure_ns.wrapping_sub(now_ns as u32).cast_signed().max(0) as u64;
         self.departure_ns =
-            departure_ns.wrapping_add(time_ns).min(now_ns.wrapping_add(LONGEST_WAIT_NS));
-        departure_ns
+            now_ns.wrapping_add(wait_ns.wrapping_add(time_ns).min(LONGEST_WAIT_NS)) as u32;
+        now_ns.wrapping_add(wait_ns)
     }
 }
 

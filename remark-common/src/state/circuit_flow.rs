@@ -2,7 +2,12 @@
 //! sends. It holds no debt, so nothing is forgiven when it is lost.
 
 /// A volume fades over 2⁸ ms.
-const MEMORY_BITS: u32 = 8;
+pub(super) const MEMORY_BITS: u32 = 8;
+
+pub(super) fn fade(volume: u32, silence_ms: u32) -> u32 {
+    let left = (1u32 << MEMORY_BITS).saturating_sub(silence_ms);
+    ((u64::from(volume) * u64::from(left)) >> MEMORY_BITS) as u32
+}
 
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
@@ -17,9 +22,7 @@ pub struct CircuitFlow {
 
 impl CircuitFlow {
     pub(crate) fn volume_at(&self, now_ms: u32) -> u32 {
-        let silence_ms = now_ms.wrapping_sub(self.at_ms).cast_signed().unsigned_abs();
-        let left = (1u32 << MEMORY_BITS).saturating_sub(silence_ms);
-        ((u64::from(self.volume) * u64::from(left)) >> MEMORY_BITS) as u32
+        fade(self.volume, now_ms.wrapping_sub(self.at_ms).cast_signed().unsigned_abs())
     }
 }
 

@@ -2,13 +2,14 @@
 
 use std::net::IpAddr;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use clap::Args;
 use macaddr::MacAddr6;
 use remark_lab::bench::pktgen::{self, Destination};
 use remark_lab::bench::{PacketRates, TRAFFIC_ROUNDS, live, program};
 use remark_linux::privileges;
 use remark_settings::{Options, Sources};
+use remark_types::UsageError;
 
 use super::output::{print, print_json};
 use super::progress::Progress;
@@ -35,6 +36,10 @@ pub struct Arguments {
     /// The next hop's MAC address [default: from the ARP table]
     #[arg(long, value_name = "MAC", requires = "pktgen")]
     dst_mac: Option<MacAddr6>,
+
+    /// Measure packets that are spread over 131,072 circuits, beside the same packets with none
+    #[arg(long, conflicts_with_all = ["live", "pktgen"])]
+    circuits: bool,
 
     /// Print JSON
     #[arg(long)]
@@ -80,7 +85,12 @@ impl Arguments {
     fn time_programs(&self, options: &Options) -> Result<()> {
         options.check()?;
         privileges::require("bench", privileges::TO_ATTACH)?;
-        let cases = program::cases(options)?;
+        ensure!(!options.has_subscribers(), UsageError("these packets would miss the file's circuits: use --circuits, which brings its own".into()));
+        let cases = if self.circuits {
+            program::with_and_without_circuits(options)
+        } else {
+            program::cases(options)
+        }?;
         let bar = Progress::start("the benchmark", cases.len() as u64)?;
         let measure = |case| program::measure(case, options).inspect(|_| bar.advance(1));
         let costs: Vec<_> = cases.into_iter().map(measure).collect::<Result<_>>()?;
@@ -90,9 +100,10 @@ impl Arguments {
         }
         print("scheme  fair   hook     packet   flows  cores  empty ns  remark ns  ratio  marked")?;
         for program::Cost { case, empty_ns, remark_ns, ratio, marked_share } in costs {
-            let program::Case { hook, scheme, fair, ip_version, flows, cores } = case;
+            let program::Case { hook, scheme, fair, ip_version, flows, cores, circuits } = case;
+            let circuits = circuits.map(|count| format!("  {count} circuits")).unwrap_or_default();
             print(format_args!(
-                "{scheme:7} {fair:6} {hook:8} IPv{ip_version}   {flows:7} {cores:6} {empty_ns:9.1} {remark_ns:10.1} {ratio:6.2} {:6.2}%",
+                "{scheme:7} {fair:6} {hook:8} IPv{ip_version}   {flows:7} {cores:6} {empty_ns:9.1} {remark_ns:10.1} {ratio:6.2} {:6.2}%{circuits}",
                 marked_share * 1e2
             ))?;
         }

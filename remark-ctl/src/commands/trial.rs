@@ -15,7 +15,7 @@ const MOST_FLOOD: f64 = 10.0;
 
 #[derive(Args)]
 pub struct SingleTrial {
-    /// In place of remark: `fifo`, or a qdisc in the words of tc
+    /// In place of remark: `fifo`, `cakes` for one for each circuit, or a qdisc in the words of tc
     #[arg(long)]
     qdisc: Option<String>,
 
@@ -85,6 +85,7 @@ impl SingleTrial {
         let manager = match self.qdisc {
             None => Manager::Remark,
             Some(words) if words == "fifo" => Manager::Fifo,
+            Some(words) if words == "cakes" => Manager::CakePerCircuit,
             Some(words) => Manager::Qdisc(words),
         };
         let mut trial = self.load.trial(manager)?;

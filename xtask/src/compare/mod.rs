@@ -6,6 +6,7 @@ mod l4s;
 mod mixes;
 mod packet_rate;
 mod plot;
+mod subscribers;
 mod uniform;
 
 use std::path::PathBuf;
@@ -25,7 +26,8 @@ pub struct Arguments {
     #[arg(long, default_value = "target/compare")]
     out: PathBuf,
 
-    /// Run only the loads whose names contain this, such as `mix`, `flows`, `l4s`, `gateway` or `pktgen`
+    /// Run only the loads whose names contain this, such as `mix`, `flows`, `l4s`, `gateway`,
+    /// `subscribers`, `circuits` or `pktgen`
     #[arg(long, default_value = "")]
     load: String,
 
@@ -69,17 +71,18 @@ impl Bench<'_> {
 
 /// Fails if remark is past one of its bounds.
 pub fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
-    let all = if arguments.sweep {
-        [mixes::sweep(), Vec::new(), Vec::new(), Vec::new()]
-    } else {
-        [mixes::cases(), uniform::cases(), l4s::cases(), gateway::cases()]
+    let usual = |cases: fn() -> Vec<Case>| {
+        arguments.choose(if arguments.sweep { Vec::new() } else { cases() })
     };
-    let [mixed, alike, scalable, lines] = all.map(|cases| arguments.choose(cases));
-    let with_pktgen = !arguments.sweep && "pktgen".contains(&arguments.load);
-    ensure!(
-        with_pktgen || mixed.len() + alike.len() + scalable.len() + lines.len() > 0,
-        "that leaves nothing to run"
-    );
+    let mixed =
+        if arguments.sweep { arguments.choose(mixes::sweep()) } else { usual(mixes::cases) };
+    let [alike, scalable, lines, plans] =
+        [uniform::cases, l4s::cases, gateway::cases, subscribers::cases].map(usual);
+    let [with_pktgen, with_circuits] =
+        ["pktgen", "circuits"].map(|name| !arguments.sweep && name.contains(&arguments.load));
+    let has_cases =
+        [&mixed, &alike, &scalable, &lines, &plans].iter().any(|cases| !cases.is_empty());
+    ensure!(with_pktgen || with_circuits || has_cases, "that leaves nothing to run");
     let vm = Vm::prepare(shell, Kernel::V6_12)?;
     // A copy, so that a build during the run does not change what is measured.
     let binary = cargo::scratch("vm").join("remark-ctl").display().to_string();
@@ -93,6 +96,8 @@ pub fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
     let alike = bench.measure(&alike, Clock::Instructions)?;
     let scalable = bench.measure(&scalable, Clock::FastInstructions)?;
     let lines = bench.measure(&lines, Clock::FastInstructions)?;
+    subscribers::write_files(shell)?;
+    let plans = bench.measure(&plans, Clock::FastInstructions)?;
     let out = shell.create_dir(&arguments.out)?;
     let mut report = format!("Linux {} under emulation.\n\n", vm.release);
     if !mixed.is_empty() {
@@ -108,6 +113,16 @@ pub fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
     if !lines.is_empty() {
         report += &gateway::table(&lines)?;
     }
+    if !plans.is_empty() {
+        report += &subscribers::table(&plans)?;
+    }
+    let mut too_slow = None;
+    if with_circuits {
+        vm.run(shell, Clock::Instructions, &[subscribers::packet_rate_command(&vm, &binary)])?;
+        let table;
+        (table, too_slow) = subscribers::packet_rates(&vm)?;
+        report += &table;
+    }
     if with_pktgen {
         vm.run(shell, Clock::Instructions, &packet_rate::commands(&vm, &binary))?;
         report += &packet_rate::table(&vm)?;
@@ -120,6 +135,8 @@ pub fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
         .flat_map(mixes::shortfalls)
         .chain(l4s::shortfalls(&scalable))
         .chain(lines.iter().flat_map(gateway::shortfalls))
+        .chain(plans.iter().flat_map(subscribers::shortfalls))
+        .chain(too_slow)
         .collect();
     ensure!(shortfalls.is_empty(), "remark is past these bounds:\n{}", shortfalls.join("\n"));
     Ok(())

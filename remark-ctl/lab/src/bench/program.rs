@@ -4,16 +4,20 @@
 //! before every run. Its own cost is measured in front of the empty program, and taken off.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
-use std::sync::Barrier;
+use std::sync::{Arc, Barrier};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use remark_common::state::Counters;
-use remark_control::{Controller, Fair, Sample, Scheme};
-use remark_linux::bpf::{Stopwatch, Subject};
+use remark_control::subscribers::{
+    Both, Circuit, Plan, Steering, SubscriberTable, Subscribers, flatten,
+};
+use remark_control::{Controller, Fair, Inside, Sample, Scheme};
+use remark_linux::bpf::{CircuitMaps, Stopwatch, Subject, Variant};
 use remark_linux::cpu::{allowed_cpus, pin_to};
 use remark_settings::Options;
+use remark_types::units::Rate;
 use remark_types::{Framing, Hook, WireCost};
 use serde::Serialize;
 
@@ -40,6 +44,9 @@ pub struct Case {
     /// On each core.
     pub flows: u32,
     pub cores: usize,
+    /// With a number, each flow has an address of its own, and so many of those have a circuit.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub circuits: Option<u32>,
 }
 
 #[derive(Debug, Serialize)]
@@ -80,6 +87,7 @@ pub fn cases(options: &Options) -> Result<Vec<Case>> {
                         ip_version,
                         flows,
                         cores,
+                        circuits: None,
                     }));
                 }
             }
@@ -90,25 +98,71 @@ pub fn cases(options: &Options) -> Result<Vec<Case>> {
     Ok(cases)
 }
 
+/// Pairs of cases that differ only in whether there are subscribers.
+pub fn with_and_without_circuits(options: &Options) -> Result<Vec<Case>> {
+    let mut cases = cases(&Options::of("scheme=rem fair=flows").overridden_by(options))?;
+    cases.retain(|case| case.flows > 1);
+    Ok(cases
+        .into_iter()
+        .flat_map(|case| [0, MANY_FLOWS].map(|count| Case { circuits: Some(count), ..case }))
+        .collect())
+}
+
+/// A circuit for each source that the counter makes, in an order that no cache can foresee.
+fn subscribers(first: IpAddr) -> SubscriberTable {
+    let mut addresses: Vec<IpAddr> = (0..MANY_FLOWS)
+        .map(|n| match first {
+            IpAddr::V4(first) => Ipv4Addr::from_bits(first.to_bits() >> 17 << 17 | n).into(),
+            IpAddr::V6(first) => {
+                Ipv6Addr::from_bits(first.to_bits() >> 17 << 17 | u128::from(n)).into()
+            }
+        })
+        .collect();
+    fastrand::shuffle(&mut addresses);
+    let [min, max] = [0, 100_000_000].map(Rate::from_bits_per_second);
+    let plans = Both { download: Plan { min, max }, upload: Plan { min, max } };
+    let circuits = addresses
+        .iter()
+        .map(|_| Circuit { id: "".into(), name: "".into(), node: None, plans })
+        .collect();
+    let ranges = flatten(addresses.into_iter().map(Into::into).zip(0..));
+    SubscriberTable(Arc::new(Subscribers { circuits, nodes: Vec::new(), ranges }))
+}
+
 pub fn measure(case: Case, options: &Options) -> Result<Cost> {
-    let settings = Options { scheme: Some(case.scheme), fair: Some(case.fair), ..options.clone() }
-        .resolve()?;
-    let (mut controller, key) = (Controller::new(settings), fastrand::u64(..));
+    let mut settings =
+        Options { scheme: Some(case.scheme), fair: Some(case.fair), ..options.clone() }
+            .resolve()?;
     let address: IpAddr = match case.ip_version {
         4 => Ipv4Addr::new(192, 0, 2, 1).into(),
         _ => Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1).into(),
     };
-    // The packet's id, so that every probe type comes in turn, or its destination port.
+    let mut circuits = None;
+    if case.circuits.is_some_and(|count| count > 0) {
+        let table = settings.subscribers.insert(subscribers(address));
+        let maps =
+            circuits.insert(Arc::new(CircuitMaps::create(&table.ranges, table.circuits.len())?));
+        settings.fairness.inside = Inside::Source;
+        Steering::new(table.clone(), Inside::Source, &mut &**maps);
+    }
+    let (mut controller, key) = (Controller::new(settings), fastrand::u64(..));
+    // The packet's id, so that every probe type comes in turn, its destination port, or the end of its source.
     let counter = match (case.scheme, case.ip_version) {
         (Scheme::Mlp, 4) => 18,
         (Scheme::Mlp, _) => 64,
         _ if case.flows == 1 => 0,
+        (_, 4) if case.circuits.is_some() => 28,
+        _ if case.circuits.is_some() => 36,
         (_, 4) => 36,
         _ => 56,
     };
     let features = Controller::features_for(controller.settings(), Framing::ETHERNET);
-    let mut stopwatch =
-        Stopwatch::new(case.hook, features.into(), frame([2; 6], address, address)?, counter)?;
+    let mut stopwatch = Stopwatch::new(
+        case.hook,
+        Variant { features, circuits },
+        frame([2; 6], address, address)?,
+        counter,
+    )?;
     let (mut counted, mut counted_at) = (Counters::default(), Instant::now());
     let cpus = &allowed_cpus()?[..case.cores];
     stopwatch.select(Subject::RefreshedEmpty)?;

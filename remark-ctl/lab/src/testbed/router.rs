@@ -9,7 +9,7 @@ use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::{Signal, kill};
 use nix::time::{clock_getcpuclockid, clock_gettime};
 use nix::unistd::Pid;
-use remark_control::Queue;
+use remark_control::{Queue, Settings};
 use remark_linux::link::{Shaper, TcHandle};
 use remark_settings::Options;
 use remark_types::units::Rate;
@@ -17,7 +17,7 @@ use remark_types::{Framing, WireCost};
 
 use super::Namespace;
 use super::outcome::Usage;
-use super::path::{ROUTER_OUT, router_side};
+use super::path::{HOSTS, ROUTER_OUT, host_address, router_side};
 
 const MAX_LOG_BYTES: u64 = 4096;
 const START_PATIENCE: Duration = Duration::from_secs(30);
@@ -29,6 +29,8 @@ pub enum Manager {
     /// One of the kernel's qdiscs, in the words of `tc`. With a `bandwidth` as its first option it
     /// is its own shaper, as cake usually is.
     Qdisc(String),
+    /// As LibreQoS has it: an htb class with a cake for each circuit of `--subscribers`.
+    CakePerCircuit,
     Remark,
 }
 
@@ -42,6 +44,7 @@ pub fn install(
     let shapes = match manager {
         Manager::Fifo => false,
         Manager::Qdisc(words) => words.split_whitespace().nth(1) == Some("bandwidth"),
+        Manager::CakePerCircuit => true,
         Manager::Remark => settings.link.queue == Queue::Shape,
     };
     if !shapes {
@@ -55,10 +58,32 @@ pub fn install(
             router.run(&format!("tc qdisc add dev {ROUTER_OUT} parent {parent} {words}"))?;
             Ok(None)
         }
+        Manager::CakePerCircuit => add_cakes(&settings, router).map(|()| None),
         Manager::Remark => {
+            if settings.handling.pace {
+                router.run(&format!(
+                    "tc qdisc add dev {ROUTER_OUT} parent 1:1 fq limit 100000 flow_limit 10000"
+                ))?;
+            }
             Attached::start(router, router_side(settings.handling.hook), options).map(Some)
         }
     }
+}
+
+fn add_cakes(settings: &Settings, router: &Namespace) -> Result<()> {
+    let table = settings.subscribers.as_ref().context("give --subscribers")?;
+    let tc = |object: &str, words: String| {
+        router.run(&format!("tc {object} add dev {ROUTER_OUT} {words}"))
+    };
+    tc("qdisc", "root handle 1: htb".into())?;
+    for (address, class) in (0..HOSTS).map(host_address).zip(1..) {
+        let Some(slot) = table.owner(address.into()) else { continue };
+        let rate = table.circuits[slot as usize].plans.upload.max.bits_per_second();
+        tc("class", format!("parent 1: classid 1:{class} htb rate {rate}"))?;
+        tc("qdisc", format!("parent 1:{class} cake diffserv4"))?;
+        tc("filter", format!("parent 1: protocol ip u32 match ip src {address} flowid 1:{class}"))?;
+    }
+    Ok(())
 }
 
 /// A FIFO of `buffer_bytes` behind a shaper.

@@ -31,6 +31,7 @@ pub(super) const IDLE: Duration = Duration::from_millis(300);
 pub(super) const LONGEST_QUEUE: Duration = Duration::from_millis(700);
 /// How far the readings may fall behind before the traffic stops regardless.
 pub(super) const SLACK: Duration = Duration::from_secs(10);
+const LARGE_BUFFERS: &str = "4096 131072 33554432";
 
 #[derive(Clone, Debug)]
 pub struct Trial {
@@ -92,6 +93,11 @@ impl Trial {
     pub fn run(&self, on_step: impl Fn() + Sync) -> Result<Outcome> {
         let mut rate = self.options.resolve()?.link.rate;
         let (load, mut path) = (&self.load, Path::build(self.load.offloads)?);
+        if self.options.has_subscribers() {
+            // With no queue to fill, a flow needs the whole of a long path in its window, and more.
+            path.sender.configure("ipv4/tcp_wmem", LARGE_BUFFERS)?;
+            path.receiver.configure("ipv4/tcp_rmem", LARGE_BUFFERS)?;
+        }
         let remark = router::install(&self.manager, &self.options, &mut path.router)?;
         let price = -(-self.far_loss).ln_1p() / 2f64.ln();
         let lossy =
