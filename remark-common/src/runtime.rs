@@ -6,8 +6,8 @@ use crate::params::value::Table;
 use crate::params::{Brief, Feature, Ring};
 use crate::state::circuit::{ACTIVITY_GROUP, AddressRange};
 use crate::state::{
-    Account, Circuit, CircuitFlows, ClassCounters, CpuState, Heaviest, ListedFlow, Meters, Owners,
-    Peer, Question, Shared,
+    Account, Circuit, CircuitFlows, ClassCounters, CpuState, Heaviest, KnownAddresses, ListedFlow,
+    Meters, Owners, Peer, Question, Shared,
 };
 use crate::wire::{Address, Bytes, update_checksum};
 
@@ -118,6 +118,7 @@ pub trait Runtime {
     fn listed_flow(&mut self, slot: u32) -> Option<&mut ListedFlow>;
     fn index_table(&self, number: u32) -> Option<&Table>;
     fn range(&self, place: u32) -> Option<&AddressRange>;
+    fn known_addresses(&mut self, group: u32) -> Option<&mut KnownAddresses>;
     fn circuit(&mut self, slot: u32) -> Option<&mut Circuit>;
     fn circuit_flows(&mut self, group: u32) -> Option<&mut CircuitFlows>;
     /// A byte for each circuit, which tells the controller to look at it.

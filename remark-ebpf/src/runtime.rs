@@ -16,7 +16,7 @@ use remark_common::params::{Brief, CLASS_ACCOUNTS, Feature, Features, Ring};
 use remark_common::runtime::{Event, Host, Runtime};
 use remark_common::state::circuit::{ACTIVITY_GROUP, AddressRange};
 use remark_common::state::{
-    ACCOUNTS, Account, Circuit, CircuitFlows, ClassCounters, CpuState, HEAVIEST_GROUPS, Heaviest,
+    ACCOUNTS, Account, Circuit, CircuitFlows, ClassCounters, CpuState, HEAVIEST_GROUPS, Heaviest, KnownAddresses,
     LISTED_FLOWS, ListedFlow, MAX_PEERS, MAX_QUESTIONS, Meters, OWNER_GROUPS, Owners, Peer,
     Question, Shared,
 };
@@ -58,9 +58,11 @@ static TABLES: Array<Table> = Array::with_max_entries(2 * MAX_PATHS as u32, 0);
 static OWNERS: Array<Owners> = Array::with_max_entries(OWNER_GROUPS, 0);
 #[map]
 static QUESTIONS: Queue<Question> = Queue::with_max_entries(MAX_QUESTIONS, 0);
-// The loader puts those of a subscribers' table in the place of these four.
+// The loader puts those of a subscribers' table in the place of these five.
 #[map]
 static CIRCUIT_RANGES: Array<AddressRange> = Array::with_max_entries(1, 0);
+#[map]
+static CIRCUIT_KNOWN: Array<KnownAddresses> = Array::with_max_entries(1, 0);
 #[map]
 static CIRCUITS: Array<Circuit> = Array::with_max_entries(1, 0);
 #[map]
@@ -167,6 +169,10 @@ impl Runtime for Kernel {
 
     fn range(&self, place: u32) -> Option<&AddressRange> {
         CIRCUIT_RANGES.get(place)
+    }
+
+    fn known_addresses(&mut self, group: u32) -> Option<&mut KnownAddresses> {
+        self.borrow(CIRCUIT_KNOWN.get_ptr_mut(group))
     }
 
     fn circuit(&mut self, slot: u32) -> Option<&mut Circuit> {

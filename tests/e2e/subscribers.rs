@@ -346,8 +346,10 @@ pub fn measure_at_scale() {
     keep_busy(20);
     let (before, seconds, (after, bytes)) =
         (usage(remark.pid()).0, keep_busy(50), usage(remark.pid()));
-    let limited =
-        list(chain.sender(), "right").iter().filter(|it| it["download"]["limited"] == true).count();
+    let limited = list(chain.sender(), "right --busiest 10000")
+        .iter()
+        .filter(|it| it["download"]["limited"] == true)
+        .count();
     let (core, each) = ((after - before) / seconds, bytes / f64::from(CIRCUITS));
     println!(
         "load {load:.2} s, reload {reload:.2} s, {each:.0} bytes a circuit, {:.1}% of a core with {limited} limited",

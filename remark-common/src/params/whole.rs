@@ -29,8 +29,8 @@ pub struct Params {
     pub extra_bytes: i32,
     /// Under [`Flags::NO_ETHERNET`], the length of the tunnel's own headers, if packets have any.
     pub tunnel_header_bytes: u32,
-    /// Of the subscribers' flows, or 0 if there are no subscribers.
-    pub circuit_flow_groups: u32,
+    /// As `groups_for` has it, or 0 if there are no subscribers.
+    pub circuit_groups: u32,
     /// The price of one segment.
     pub hazard: Hazard,
     /// On the kernel's monotonic clock. It stands in for the present, which costs a helper call.
@@ -82,7 +82,7 @@ impl Params {
             .with(Feature::Fair, self.fair.is_on())
             .with(Feature::Hosts, self.fair.has_hosts())
             .with(Feature::Nat, self.flags.has(Flags::NAT))
-            .with(Feature::Subscribers, self.circuit_flow_groups != 0)
+            .with(Feature::Subscribers, self.circuit_groups != 0)
             .with(Feature::Value, self.value.is_on())
     }
 

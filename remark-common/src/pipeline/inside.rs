@@ -2,7 +2,7 @@
 
 use super::context::Context;
 use super::parse::Parsed;
-use crate::params::{Feature, Flags};
+use crate::params::Feature;
 use crate::runtime::{Host, Packet, Runtime};
 use crate::state::{CpuState, Owners};
 use crate::wire::Address;
@@ -11,7 +11,7 @@ use crate::wire::ip::Ip;
 /// As the packet has it.
 pub fn address(cx: &Context<impl Packet, impl Runtime>, ip: &Ip) -> Address {
     let [source, destination] = ip.addresses().unwrap_or_default();
-    if cx.params().flags.has(Flags::INSIDE_DESTINATION) { destination } else { source }
+    if cx.brief.is_inside_destination != 0 { destination } else { source }
 }
 
 /// For a packet that has been handed over. Leaves the address in this CPU's state.

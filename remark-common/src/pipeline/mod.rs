@@ -114,8 +114,17 @@ fn after_parsing(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) -
     let class = classify::classify(cx, parsed);
     let draw = cx.draw(parsed.segments);
     let flow = account::account(cx, parsed, class, draw);
-    if l4s::may_apply(cx, parsed) || cx.has(Feature::Subscribers) {
-        // Its signal depends on the very moment or on its circuit, so nothing rules one out.
+    let circuit = if cx.has(Feature::Subscribers) {
+        subscriber::at_hand(cx, parsed)
+    } else {
+        Some(NO_CIRCUIT)
+    };
+    if circuit != Some(NO_CIRCUIT) {
+        if circuit.is_some_and(|slot| subscriber::passes_quietly(cx, parsed, slot)) {
+            return Some(Verdict::Pass);
+        }
+    } else if l4s::may_apply(cx, parsed) {
+        // Its signal depends on the very moment, so nothing rules one out.
     } else if cx.has(Feature::Fair) {
         if let Some(share) = accounts::at_hand(cx, parsed)
             && fair_price::is_ruled_out(cx, parsed, share)

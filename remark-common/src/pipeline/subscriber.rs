@@ -6,12 +6,12 @@ use super::parse::Parsed;
 use super::probability::is_exempt;
 use super::{inside, l4s};
 use crate::chance::Chance;
+use crate::params::Feature;
 use crate::params::fair::LEVEL_BITS;
-use crate::params::{Feature, Flags};
 use crate::runtime::{Host, Packet, Runtime, Verdict};
 use crate::state::circuit::{ACTIVITY_GROUP, NO_CIRCUIT, RANGE_BITS, Tally};
 use crate::state::{Circuit, CircuitFlow, CpuState};
-use crate::wire::Ecn;
+use crate::wire::{Address, Ecn};
 
 const ONE: u64 = 1 << LEVEL_BITS;
 /// A flow pays nothing up to this part of the mean volume, the circuit's price at the mean, and at most
@@ -38,6 +38,46 @@ const MOST_CHANCE: u64 = ONE / 2;
 const MOST_PACED_CHANCE: u64 = ONE / 32;
 const FRAME_BYTES: u64 = 1514;
 
+/// The group and the tag of an inside address.
+fn place_of(cx: &Context<impl Packet, impl Runtime>, address: Address) -> (u32, u32) {
+    let hash = address.long_hash(cx.brief.flow_key);
+    ((hash >> 40) as u32 & cx.brief.circuit_mask, (hash >> 8) as u32)
+}
+
+/// The packet's circuit or [`NO_CIRCUIT`], if that takes no search.
+pub fn at_hand(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) -> Option<u32> {
+    if cx.has(Feature::Nat) {
+        return None;
+    }
+    let (group, tag) = place_of(cx, inside::address(cx, &parsed.ip));
+    cx.runtime.known_addresses(group)?.circuit_of(tag)
+}
+
+/// Counts the packet and lets it pass, if its circuit is quiet, as most are.
+pub fn passes_quietly<R: Runtime>(
+    cx: &mut Context<impl Packet, R>,
+    parsed: &Parsed,
+    slot: u32,
+) -> bool {
+    let (bytes, has_more_to_do) =
+        (parsed.wire_bytes(cx), cx.brief.sees_all != 0 || cx.brief.is_paced != 0);
+    let Some(circuit) = settled(cx.runtime, slot, cx.brief.now_ms) else { return false };
+    let passes = !has_more_to_do && circuit.is_quiet();
+    if passes {
+        circuit.note_passed(bytes);
+        R::add_atomically(&mut circuit.arrived.0, Tally::of(parsed.segments, bytes));
+    }
+    passes
+}
+
+/// The circuit, brought up to date.
+fn settled(runtime: &mut impl Runtime, slot: u32, now_ms: u32) -> Option<&mut Circuit> {
+    if runtime.circuit(slot)?.settle(now_ms) {
+        runtime.activity(slot / ACTIVITY_GROUP as u32)?[slot as usize % ACTIVITY_GROUP] = 1;
+    }
+    runtime.circuit(slot)
+}
+
 /// For a packet that has been handed over. `None` if it has no circuit. Otherwise it is counted there,
 /// and the circuit's slot is left in this CPU's state.
 #[inline(never)]
@@ -48,88 +88,78 @@ pub fn weigh<R: Runtime>(
     let cx = &mut Context::new(packet, host, None)?;
     cx.cpu.circuit = NO_CIRCUIT;
     let parsed = &Parsed::take_over(packet, &cx.cpu.handover)?;
-    let (key, now_ms, bytes) = (cx.brief.flow_key, cx.brief.now_ms, parsed.wire_bytes(cx));
+    let (now_ms, bytes) = (cx.brief.now_ms, parsed.wire_bytes(cx));
     if !cx.has(Feature::Nat) {
         cx.cpu.host = inside::address(cx, &parsed.ip);
     }
-    // A flow's own hash leaves out some of an IPv6 address, and is too short for a tag and a place.
-    let of_host = cx.cpu.host.hash(key);
-    let both = (u64::from(of_host) << 32 | u64::from(parsed.ip.flow_hash(key))).wrapping_mul(key);
-    let group = (both >> 40) as u32 & cx.brief.circuit_flow_mask;
-    // While tables are swapped, the mask may be that of a larger one.
-    let group = if cx.runtime.circuit_flows(group).is_some() { group } else { 0 };
-    let (group, tag) = (cx.cpu.hide_from_verifier(group), ((both >> 8) as u32 ^ of_host) | 1);
-    let (flow, way, is_new) = find_flow(cx, group, tag)?;
-    let slot = flow.circuit;
+    let (group, tag) = place_of(cx, cx.cpu.host);
+    let known = cx.runtime.known_addresses(group).and_then(|known| known.circuit_of(tag));
+    let slot = known.unwrap_or_else(|| search(cx.runtime, cx.cpu, group, tag));
+    let slot = cx.cpu.hide_from_verifier(slot);
     // Under the fair price, `accounts` asks for a flow of no circuit.
-    if cx.has(Feature::Nat)
-        && flow.at_ms != now_ms
-        && (slot != NO_CIRCUIT || !cx.has(Feature::Fair))
-    {
+    if cx.has(Feature::Nat) && (slot != NO_CIRCUIT || !cx.has(Feature::Fair)) {
         inside::ask(packet, cx.runtime, cx.cpu);
     }
-    let (volume, is_paced) = (flow.volume_at(now_ms), cx.params().flags.has(Flags::PACE));
-    let mut noted = CircuitFlow { volume: volume.saturating_add(bytes), at_ms: now_ms, ..flow };
-    let mut verdict = None;
-    if let Some(circuit) = cx.runtime.circuit(slot) {
-        let is_first = circuit.settle(now_ms);
-        let load = Load { excess: circuit.excess().into(), volume: noted.volume, bytes, is_new };
-        R::add_atomically(&mut circuit.arrived.0, Tally::of(parsed.segments, bytes));
-        let signal = if load.excess == 0 { Verdict::Pass } else { signal(cx, parsed, slot, load)? };
-        if signal == Verdict::Drop {
-            noted.volume = volume;
-        } else {
-            cx.runtime.circuit(slot)?.note_volume(noted.volume, bytes);
-            if is_paced {
-                pace(cx, slot, load);
-            }
+    let excess = settled(cx.runtime, slot, now_ms)?.excess().into();
+
+    // A flow's own hash leaves out some of an IPv6 address.
+    let tag = parsed.ip.flow_hash(cx.brief.flow_key) ^ tag;
+    let (group, way, is_new) = find_flow(cx, tag)?;
+    let volume = flow(cx.runtime, group, way)?.volume_at(now_ms);
+    let load = Load {
+        excess,
+        volume: if is_new { bytes } else { volume.saturating_add(bytes) },
+        bytes,
+        is_new,
+    };
+    let verdict = if excess == 0 { Verdict::Pass } else { signal(cx, parsed, slot, load)? };
+    let circuit = cx.runtime.circuit(slot)?;
+    R::add_atomically(&mut circuit.arrived.0, Tally::of(parsed.segments, bytes));
+    cx.cpu.circuit = slot;
+    let mut volume = load.volume - bytes;
+    if verdict != Verdict::Drop {
+        volume = load.volume;
+        circuit.note_volume(volume, bytes);
+        if cx.brief.is_paced != 0 {
+            pace(cx, slot, load);
         }
-        if is_first {
-            cx.runtime.activity(slot / ACTIVITY_GROUP as u32)?[slot as usize % ACTIVITY_GROUP] = 1;
-        }
-        (cx.cpu.circuit, verdict) = (slot, Some(signal));
     }
-    let flows = &mut cx.runtime.circuit_flows(group)?.0;
-    flows[way as usize % flows.len()] = noted;
-    verdict
+    *flow(cx.runtime, group, way)? = CircuitFlow { tag, volume, at_ms: now_ms, reserved: 0 };
+    Some(verdict)
 }
 
-/// With its way in the group, and whether it is new.
-fn find_flow(
-    cx: &mut Context<impl Packet, impl Runtime>,
-    group: u32,
-    tag: u32,
-) -> Option<(CircuitFlow, u32, bool)> {
-    let found = cx.runtime.circuit_flows(group)?.0.iter().position(|flow| flow.tag == tag);
-    let way = found.map_or_else(
-        || open_flow(cx.runtime, cx.cpu, group, tag, cx.brief.now_ms),
-        |way| way as u32,
-    );
-    // From here on the verifier sees one path.
-    let both = cx.cpu.hide_from_verifier(way << 1 | u32::from(found.is_none()));
-    let flows = &cx.runtime.circuit_flows(group)?.0;
-    Some((flows[(both >> 1) as usize % flows.len()], both >> 1, both & 1 != 0))
-}
-
-/// Searches the ranges for the packet's inside address, and returns the way that its flow now has.
+/// Finds the circuit of the packet's inside address among the ranges, and remembers it.
 #[inline(never)]
-fn open_flow(
-    runtime: &mut impl Runtime,
-    cpu: &mut CpuState,
-    group: u32,
-    tag: u32,
-    now_ms: u32,
-) -> u32 {
+fn search(runtime: &mut impl Runtime, cpu: &mut CpuState, group: u32, tag: u32) -> u32 {
     let mut place = 0;
     for bit in (0..RANGE_BITS).rev() {
         let is_past = runtime.range(place | 1 << bit).is_some_and(|range| range.start <= cpu.host);
         place = cpu.hide_from_verifier(place | u32::from(is_past) << bit);
     }
     let circuit = runtime.range(place).map_or(NO_CIRCUIT, |range| range.circuit);
-    let Some(flows) = runtime.circuit_flows(group) else { return 0 };
-    let way = cpu.hide_from_verifier(flows.lightest(now_ms) as u32);
-    flows.0[way as usize % flows.0.len()] = CircuitFlow { tag, circuit, volume: 0, at_ms: now_ms };
-    way
+    if let Some(known) = runtime.known_addresses(group) {
+        known.learn(tag, circuit);
+    }
+    circuit
+}
+
+/// Its group, its way, and whether it takes another flow's place there.
+fn find_flow(cx: &mut Context<impl Packet, impl Runtime>, tag: u32) -> Option<(u32, u32, bool)> {
+    // While tables are swapped, the mask may be that of a larger one.
+    let group =
+        Some(tag & cx.brief.circuit_mask).filter(|it| cx.runtime.circuit_flows(*it).is_some());
+    let group = cx.cpu.hide_from_verifier(group.unwrap_or(0));
+    let flows = cx.runtime.circuit_flows(group)?;
+    let found = flows.0.iter().position(|flow| flow.tag == tag);
+    let way = found.unwrap_or_else(|| flows.lightest(cx.brief.now_ms)) as u32;
+    // From here on the verifier sees one path.
+    let both = cx.cpu.hide_from_verifier(way << 1 | u32::from(found.is_none()));
+    Some((group, both >> 1, both & 1 != 0))
+}
+
+fn flow(runtime: &mut impl Runtime, group: u32, way: u32) -> Option<&mut CircuitFlow> {
+    let flows = &mut runtime.circuit_flows(group)?.0;
+    Some(&mut flows[way as usize % flows.len()])
 }
 
 /// A packet, with its flow's volume and its circuit's excess.
@@ -160,7 +190,7 @@ fn signal(
     load: Load,
 ) -> Option<Verdict> {
     let (ecn, is_exempt, excess) = (parsed.ecn(cx), is_exempt(cx, parsed), load.excess);
-    let most = if cx.params().flags.has(Flags::PACE) { MOST_PACED_CHANCE } else { MOST_CHANCE };
+    let most = if cx.brief.is_paced != 0 { MOST_PACED_CHANCE } else { MOST_CHANCE };
     let is_l4s = l4s::may_apply(cx, parsed);
     let (draw, now_ms, circuit) =
         (cx.cpu.handover.draw, cx.brief.now_ms, cx.runtime.circuit(slot)?);

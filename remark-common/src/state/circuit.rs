@@ -41,6 +41,11 @@ const SKEW_MS: u32 = 250;
 /// No packet is held back for longer.
 const LONGEST_WAIT_NS: u64 = 1_000_000_000;
 
+/// How many cache lines a table of so many circuits has for its addresses, and for its flows.
+pub fn groups_for(circuits: usize) -> u32 {
+    (circuits.next_power_of_two() / 4).max(1 << 12) as u32
+}
+
 /// The addresses from `start` up to the next range belong to one circuit.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -159,6 +164,16 @@ impl Circuit {
         (u64::from(self.volume) << LEVEL_BITS) / (self.allowance.bytes_in(1 << MEMORY_BITS) | 1)
     }
 
+    /// It has no debt, and a load of under a quarter, so it matters little which flow sends what.
+    pub(crate) fn is_quiet(&self) -> bool {
+        u64::from(self.volume) < self.allowance.bytes_in(1 << (MEMORY_BITS - 2))
+            && debt_of(self.passed(), self.ledger) <= 0
+    }
+
+    pub(crate) fn note_passed(&mut self, bytes: u32) {
+        self.volume = self.volume.saturating_add(bytes);
+    }
+
     pub(crate) fn unit_bytes(&self) -> u32 {
         self.allowance.unit_bytes
     }
@@ -178,7 +193,7 @@ impl Circuit {
             >> (SLOPE_BITS - WEIGHT_BITS - 2);
         let gap = i64::from(volume) - i64::from(self.mean_volume);
         let step = gap.wrapping_mul(weight.min(1 << WEIGHT_BITS) as i64) >> WEIGHT_BITS;
-        self.volume = self.volume.saturating_add(bytes);
+        self.note_passed(bytes);
         self.mean_volume = self.mean_volume.wrapping_add(step as u32);
     }
 

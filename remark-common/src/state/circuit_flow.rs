@@ -1,5 +1,5 @@
-//! The flows of subscribers. An entry spares a flow the search for its circuit, and tells how much it
-//! sends. It holds no debt, so nothing is forgiven when it is lost.
+//! The flows of busy circuits. An entry tells how much a flow sends. It holds no debt,
+//! so nothing is forgiven when it is lost.
 
 /// A volume fades over 2⁸ ms.
 pub(super) const MEMORY_BITS: u32 = 8;
@@ -12,12 +12,11 @@ pub(super) fn fade(volume: u32, silence_ms: u32) -> u32 {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct CircuitFlow {
-    /// Never 0 for a flow.
     pub(crate) tag: u32,
-    pub(crate) circuit: u32,
     /// The bytes that have lately passed, as of that time.
     pub(crate) volume: u32,
     pub(crate) at_ms: u32,
+    pub(crate) reserved: u32,
 }
 
 impl CircuitFlow {
@@ -32,11 +31,6 @@ impl CircuitFlow {
 pub struct CircuitFlows(pub(crate) [CircuitFlow; 4]);
 
 impl CircuitFlows {
-    /// How many groups a table of so many circuits has. It is a power of two.
-    pub fn needed_for(circuits: usize) -> u32 {
-        circuits.next_power_of_two().max(1 << 12) as u32
-    }
-
     pub(crate) fn lightest(&self, now_ms: u32) -> usize {
         let (mut way, mut least) = (0, u32::MAX);
         for (index, flow) in self.0.iter().enumerate() {

@@ -53,8 +53,12 @@ impl Ip<'_> {
 impl Address {
     /// The hash of a host, with all of its address.
     pub(crate) fn hash(self, key: u64) -> u32 {
+        (self.long_hash(key) >> 32) as u32
+    }
+
+    pub(crate) fn long_hash(self, key: u64) -> u64 {
         let high = (self.high ^ key).wrapping_mul(key);
         let both = (high ^ high >> 32 ^ self.low).wrapping_mul(key);
-        ((both ^ both >> 32).wrapping_mul(key) >> 32) as u32
+        (both ^ both >> 32).wrapping_mul(key)
     }
 }

@@ -8,7 +8,7 @@ use remark_common::lane::L4S_SHARE;
 use remark_common::params::fair::LEVEL_BITS;
 use remark_common::params::value::Table;
 use remark_common::params::{Features, Flags, Params};
-use remark_common::state::CircuitFlows;
+use remark_common::state::circuit::groups_for;
 use remark_types::Framing;
 
 use crate::class;
@@ -125,8 +125,8 @@ impl Controller {
                 .with(Flags::LONG_QUEUE, has_lanes && is_long),
             hazard: Hazard::from_exponent(self.price.exponent),
             flow_key: flow_key | 1,
-            circuit_flow_groups: (self.settings.subscribers.as_ref())
-                .map_or(0, |table| CircuitFlows::needed_for(table.circuits.len())),
+            circuit_groups: (self.settings.subscribers.as_ref())
+                .map_or(0, |table| groups_for(table.circuits.len())),
             control_budget: self.control_budget(),
             overload: self.drops().params(),
             fair,

@@ -92,8 +92,11 @@ impl Arguments {
             program::cases(options)
         }?;
         let bar = Progress::start("the benchmark", cases.len() as u64)?;
-        let measure = |case| program::measure(case, options).inspect(|_| bar.advance(1));
-        let costs: Vec<_> = cases.into_iter().map(measure).collect::<Result<_>>()?;
+        let mut costs = Vec::new();
+        for together in cases.chunks(if self.circuits { 2 } else { 1 }) {
+            costs.extend(program::measure(together, options)?);
+            bar.advance(together.len() as u64);
+        }
         drop(bar);
         if self.json {
             return print_json(&costs);

@@ -13,7 +13,7 @@ use super::sharing::{Claim, share};
 use crate::fair::Inside;
 use crate::sample::{Sample, probability_of};
 
-const INTERVAL: Duration = Duration::from_millis(100);
+const INTERVAL: Duration = Duration::from_millis(200);
 /// Rates are averages over about this many seconds.
 const MEMORY: f64 = 0.5;
 /// A circuit counts as busy until it has been silent for so many, which outlasts a timeout of TCP.
@@ -61,6 +61,10 @@ struct Followed {
     fresh: [u64; 2],
     rates: [f32; 2],
     allowed: f32,
+    /// Copies from the table, which spare each round a cache miss for each circuit.
+    node: Option<u32>,
+    min: f32,
+    max: f32,
     /// On the steering's clock.
     heard_at: f64,
     greedy_until: f64,
@@ -107,9 +111,10 @@ impl Steering {
     /// Gives each circuit in `plane` its plan.
     pub fn new(table: SubscriberTable, inside: Inside, plane: &mut dyn CircuitTable) -> Self {
         let follow = |(circuit, slot): (&super::Circuit, u32)| {
-            let max = circuit.plans.of(inside).max.bytes_per_second();
-            plane.allow(slot, Allowance::new(max));
-            Followed { allowed: max as f32, ..Followed::default() }
+            let plan = circuit.plans.of(inside);
+            let [min, max] = [plan.min, plan.max].map(|rate| rate.bytes_per_second() as f32);
+            plane.allow(slot, Allowance::new(max.into()));
+            Followed { allowed: max, node: circuit.node, min, max, ..Followed::default() }
         };
         Self {
             circuits: table.circuits.iter().zip(0..).map(follow).collect(),
@@ -141,7 +146,14 @@ impl Steering {
             now.totals = was.totals;
             if was.is_busy {
                 let (record, allowed) = (old_plane.read(old_slot), was.allowed.min(now.allowed));
-                *now = Followed { seen: counts_of(&record), allowed, ..*was };
+                *now = Followed {
+                    seen: counts_of(&record),
+                    allowed,
+                    node: now.node,
+                    min: now.min,
+                    max: now.max,
+                    ..*was
+                };
                 plane.write(slot, record);
                 plane.allow(slot, Allowance::new(allowed.into()));
                 self.busy.push(slot);
@@ -204,7 +216,7 @@ impl Steering {
     fn add(&mut self, slot: u32, growth: Totals) {
         if growth.packets + growth.marked + growth.dropped != 0 {
             self.circuits[slot as usize].totals += growth;
-            let path = self.table.path(self.table.circuits[slot as usize].node);
+            let path = self.table.path(self.circuits[slot as usize].node);
             path.for_each(|node| self.nodes[node].totals += growth);
         }
     }
@@ -217,8 +229,7 @@ impl Steering {
         self.clock += seconds;
         self.nodes.iter_mut().for_each(|node| node.input = 0.0);
         self.busy.retain(|&slot| {
-            let (circuit, listed) =
-                (&mut self.circuits[slot as usize], &self.table.circuits[slot as usize]);
+            let circuit = &mut self.circuits[slot as usize];
             let fresh = std::mem::take(&mut circuit.fresh);
             known += fresh[1];
             // A circuit is still here at the end, so that `allot` gives it its Max back.
@@ -229,7 +240,7 @@ impl Steering {
             for (rate, bytes) in circuit.rates.iter_mut().zip(fresh) {
                 *rate = if is_silent { 0.0 } else { toward((*rate).into(), bytes as f64) as f32 };
             }
-            if let Some(node) = listed.node {
+            if let Some(node) = circuit.node {
                 self.nodes[node as usize].input += f64::from(circuit.rates[0]);
             }
             circuit.is_busy
@@ -244,16 +255,15 @@ impl Steering {
     /// From the leaves up, so that each node shares only what those under it let through.
     fn allot(&mut self, link: f64, plane: &mut dyn CircuitTable) {
         let (table, inside) = (&*self.table, self.inside);
-        let node_of = |slot: &u32| table.circuits[*slot as usize].node;
+        let node_of = |slot: &u32| self.circuits[*slot as usize].node;
         self.busy.sort_by_cached_key(node_of);
         let claim = |&slot: &u32| {
-            let (circuit, plan) =
-                (&self.circuits[slot as usize], table.circuits[slot as usize].plans.of(inside));
-            let (passed, max) = (f64::from(circuit.rates[1]), plan.max.bytes_per_second());
+            let circuit = &self.circuits[slot as usize];
+            let (passed, max) = (f64::from(circuit.rates[1]), f64::from(circuit.max));
             let is_greedy = self.clock < circuit.greedy_until
                 && passed >= GREEDY_SHARE * f64::from(circuit.allowed);
             Claim {
-                min: plan.min.bytes_per_second(),
+                min: circuit.min.into(),
                 max,
                 demand: if is_greedy { max } else { passed },
                 allowed: max,

@@ -129,73 +129,120 @@ fn subscribers(first: IpAddr) -> SubscriberTable {
     SubscriberTable(Arc::new(Subscribers { circuits, nodes: Vec::new(), ranges }))
 }
 
-pub fn measure(case: Case, options: &Options) -> Result<Cost> {
-    let mut settings =
-        Options { scheme: Some(case.scheme), fair: Some(case.fair), ..options.clone() }
-            .resolve()?;
-    let address: IpAddr = match case.ip_version {
-        4 => Ipv4Addr::new(192, 0, 2, 1).into(),
-        _ => Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1).into(),
-    };
-    let mut circuits = None;
-    if case.circuits.is_some_and(|count| count > 0) {
-        let table = settings.subscribers.insert(subscribers(address));
-        let maps =
-            circuits.insert(Arc::new(CircuitMaps::create(&table.ranges, table.circuits.len())?));
-        settings.fairness.inside = Inside::Source;
-        Steering::new(table.clone(), Inside::Source, &mut &**maps);
+/// The `cases` take turns, so that they can be compared with each other too.
+pub fn measure(cases: &[Case], options: &Options) -> Result<Vec<Cost>> {
+    let mut rigs: Vec<_> =
+        cases.iter().map(|case| Rig::new(*case, options)).collect::<Result<_>>()?;
+    for _ in 0..ROUNDS {
+        rigs.iter_mut().try_for_each(Rig::round)?;
     }
-    let (mut controller, key) = (Controller::new(settings), fastrand::u64(..));
-    // The packet's id, so that every probe type comes in turn, its destination port, or the end of its source.
-    let counter = match (case.scheme, case.ip_version) {
-        (Scheme::Mlp, 4) => 18,
-        (Scheme::Mlp, _) => 64,
-        _ if case.flows == 1 => 0,
-        (_, 4) if case.circuits.is_some() => 28,
-        _ if case.circuits.is_some() => 36,
-        (_, 4) => 36,
-        _ => 56,
-    };
-    let features = Controller::features_for(controller.settings(), Framing::ETHERNET);
-    let mut stopwatch = Stopwatch::new(
-        case.hook,
-        Variant { features, circuits },
-        frame([2; 6], address, address)?,
-        counter,
-    )?;
-    let (mut counted, mut counted_at) = (Counters::default(), Instant::now());
-    let cpus = &allowed_cpus()?[..case.cores];
-    stopwatch.select(Subject::RefreshedEmpty)?;
-    let each = stopwatch.time(100_000, 0)?.max(Duration::from_nanos(1));
-    let mut time = |subject| {
+    rigs.iter().map(Rig::cost).collect()
+}
+
+/// One case, loaded and warm.
+struct Rig {
+    case: Case,
+    controller: Controller,
+    flow_key: u64,
+    stopwatch: Stopwatch,
+    /// About what a packet takes with no program.
+    each: Duration,
+    counted: (Counters, Instant),
+    /// The counters after the warm-up.
+    opening: Counters,
+    /// The nanoseconds of the empty program, and of remark.
+    rounds: Vec<(f64, f64)>,
+}
+
+impl Rig {
+    fn new(case: Case, options: &Options) -> Result<Self> {
+        let mut settings =
+            Options { scheme: Some(case.scheme), fair: Some(case.fair), ..options.clone() }
+                .resolve()?;
+        let address: IpAddr = match case.ip_version {
+            4 => Ipv4Addr::new(192, 0, 2, 1).into(),
+            _ => Ipv6Addr::new(0x2001, 0xdb8, 0, 0, 0, 0, 0, 1).into(),
+        };
+        let mut circuits = None;
+        if case.circuits.is_some_and(|count| count > 0) {
+            let table = settings.subscribers.insert(subscribers(address));
+            let maps = circuits
+                .insert(Arc::new(CircuitMaps::create(&table.ranges, table.circuits.len())?));
+            settings.fairness.inside = Inside::Source;
+            Steering::new(table.clone(), Inside::Source, &mut &**maps);
+        }
+        let controller = Controller::new(settings);
+        // The packet's id, so that every probe type comes in turn, its destination port, or the end of its source.
+        let counter = match (case.scheme, case.ip_version) {
+            (Scheme::Mlp, 4) => 18,
+            (Scheme::Mlp, _) => 64,
+            _ if case.flows == 1 => 0,
+            (_, 4) if case.circuits.is_some() => 28,
+            _ if case.circuits.is_some() => 36,
+            (_, 4) => 36,
+            _ => 56,
+        };
+        let features = Controller::features_for(controller.settings(), Framing::ETHERNET);
+        let mut stopwatch = Stopwatch::new(
+            case.hook,
+            Variant { features, circuits },
+            frame([2; 6], address, address)?,
+            counter,
+        )?;
+        stopwatch.select(Subject::RefreshedEmpty)?;
+        let mut this = Self {
+            case,
+            controller,
+            flow_key: fastrand::u64(..),
+            each: stopwatch.time(100_000, 0)?.max(Duration::from_nanos(1)),
+            stopwatch,
+            counted: (Counters::default(), Instant::now()),
+            opening: Counters::default(),
+            rounds: Vec::new(),
+        };
+        let warm_at = Instant::now() + if case.scheme == Scheme::Value { WARM_UP } else { RUN };
+        while Instant::now() < warm_at {
+            this.time(Subject::RefreshedRemark)?;
+        }
+        Ok(Self { opening: this.stopwatch.plane.counters()?, ..this })
+    }
+
+    fn time(&mut self, subject: Subject) -> Result<f64> {
+        let Self { case, controller, stopwatch, .. } = self;
         let is_crowd = subject == Subject::RefreshedRemark && case.flows > 1;
-        let repeat = if is_crowd { CROWD_RUN } else { RUN }.div_duration_f64(each) as u32;
+        let repeat = if is_crowd { CROWD_RUN } else { RUN }.div_duration_f64(self.each) as u32;
         stopwatch.select(subject)?;
         // Keeps the reference value and the sampling current, as the daemon does.
         let counters = stopwatch.plane.counters()?;
-        let news = counters.zip(std::mem::replace(&mut counted, counters), u64::wrapping_sub);
-        let elapsed = std::mem::replace(&mut counted_at, Instant::now()).elapsed();
-        controller.step(&Sample::new(elapsed, &news, WireCost::default()));
-        stopwatch
-            .plane
-            .publish(controller.params(Framing::ETHERNET, key, 0..), controller.new_tables())?;
-        anyhow::Ok((nanoseconds_on(cpus, &stopwatch, repeat)?, counters))
-    };
-    let warm_at = Instant::now() + if case.scheme == Scheme::Value { WARM_UP } else { RUN };
-    while Instant::now() < warm_at {
-        time(Subject::RefreshedRemark)?;
+        let (before, at) = std::mem::replace(&mut self.counted, (counters, Instant::now()));
+        controller.step(&Sample::new(
+            at.elapsed(),
+            &counters.zip(before, u64::wrapping_sub),
+            WireCost::default(),
+        ));
+        stopwatch.plane.publish(
+            controller.params(Framing::ETHERNET, self.flow_key, 0..),
+            controller.new_tables(),
+        )?;
+        nanoseconds_on(&allowed_cpus()?[..case.cores], stopwatch, repeat)
     }
-    let (_, before) = time(Subject::Empty)?;
-    let mut round = |_| {
-        let empty = time(Subject::Empty)?.0;
-        Ok((empty, empty - time(Subject::RefreshedEmpty)?.0 + time(Subject::RefreshedRemark)?.0))
-    };
-    let rounds: Vec<(f64, f64)> = (0..ROUNDS).map(&mut round).collect::<Result<_>>()?;
-    let empty_ns = typical(rounds.iter().map(|(empty, _)| *empty));
-    let remark_ns = empty_ns + typical(rounds.iter().map(|(empty, remark)| remark - empty));
-    let counters = stopwatch.plane.counters()?.zip(before, u64::wrapping_sub);
-    let marked_share = counters.raised() as f64 / counters.packets as f64;
-    Ok(Cost { case, empty_ns, remark_ns, ratio: remark_ns / empty_ns, marked_share })
+
+    fn round(&mut self) -> Result<()> {
+        let empty = self.time(Subject::Empty)?;
+        let remark =
+            empty - self.time(Subject::RefreshedEmpty)? + self.time(Subject::RefreshedRemark)?;
+        self.rounds.push((empty, remark));
+        Ok(())
+    }
+
+    fn cost(&self) -> Result<Cost> {
+        let empty_ns = typical(self.rounds.iter().map(|(empty, _)| *empty));
+        let remark_ns =
+            empty_ns + typical(self.rounds.iter().map(|(empty, remark)| remark - empty));
+        let counters = self.stopwatch.plane.counters()?.zip(self.opening, u64::wrapping_sub);
+        let marked_share = counters.raised() as f64 / counters.packets as f64;
+        Ok(Cost { case: self.case, empty_ns, remark_ns, ratio: remark_ns / empty_ns, marked_share })
+    }
 }
 
 /// The mean time per packet, with all the CPUs running at once.

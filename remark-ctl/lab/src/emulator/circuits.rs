@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 
-use remark_common::state::CircuitFlows;
 use remark_common::state::circuit::{ACTIVITY_GROUP, Allowance, Circuit, CircuitTable};
+use remark_common::state::{CircuitFlows, KnownAddresses};
 use remark_control::subscribers::SubscriberTable;
 
 #[derive(Default)]
@@ -12,6 +12,7 @@ pub struct Circuits {
     pub records: Vec<Circuit>,
     /// Each group is made when it is first used.
     pub flows: HashMap<u32, CircuitFlows>,
+    pub known: HashMap<u32, KnownAddresses>,
     pub activity: Vec<[u8; ACTIVITY_GROUP]>,
 }
 
@@ -22,6 +23,7 @@ impl Circuits {
             table: Some(table),
             records: vec![Circuit::default(); count],
             flows: HashMap::new(),
+            known: HashMap::new(),
             activity: vec![[0; _]; count.div_ceil(ACTIVITY_GROUP)],
         }
     }

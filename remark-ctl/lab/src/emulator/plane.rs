@@ -12,7 +12,8 @@ use remark_common::runtime::{Event, Host, Packet, Runtime, Verdict};
 use remark_common::state::circuit::{ACTIVITY_GROUP, AddressRange};
 use remark_common::state::{
     ACCOUNTS, Account, Circuit, CircuitFlows, ClassCounters, Counters, CpuState, HEAVIEST_GROUPS,
-    Heaviest, LISTED_FLOWS, ListedFlow, MAX_PEERS, Meters, Owners, Peer, Question, Shared,
+    Heaviest, KnownAddresses, LISTED_FLOWS, ListedFlow, MAX_PEERS, Meters, Owners, Peer, Question,
+    Shared,
 };
 use remark_common::wire::{Address, Bytes};
 
@@ -226,6 +227,10 @@ impl Runtime for Memory {
 
     fn range(&self, place: u32) -> Option<&AddressRange> {
         self.circuits.table.as_ref()?.ranges.get(place as usize)
+    }
+
+    fn known_addresses(&mut self, group: u32) -> Option<&mut KnownAddresses> {
+        Some(self.circuits.known.entry(group).or_default())
     }
 
     fn circuit(&mut self, slot: u32) -> Option<&mut Circuit> {

@@ -9,10 +9,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Result};
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
-use remark_common::state::CircuitFlows;
 use remark_common::state::circuit::{
-    ACTIVITY_GROUP, AddressRange, Allowance, Circuit, CircuitTable,
+    ACTIVITY_GROUP, AddressRange, Allowance, Circuit, CircuitTable, groups_for,
 };
+use remark_common::state::{CircuitFlows, KnownAddresses};
 
 const BPF_MAP_CREATE: i32 = 0;
 const BPF_MAP_TYPE_ARRAY: u32 = 2;
@@ -20,7 +20,7 @@ const BPF_F_MMAPABLE: u32 = 1 << 10;
 
 pub struct CircuitMaps {
     /// By their names in the eBPF object.
-    maps: [(&'static str, OwnedFd); 4],
+    maps: [(&'static str, OwnedFd); 5],
     circuits: Mapped<Circuit>,
     activity: Mapped<AtomicU64>,
 }
@@ -33,10 +33,8 @@ impl CircuitMaps {
                 array::<AddressRange>("CIRCUIT_RANGES", ranges.len())?,
                 array::<Circuit>("CIRCUITS", circuits)?,
                 array::<[u8; ACTIVITY_GROUP]>("CIRCUIT_ACTIVE", groups)?,
-                array::<CircuitFlows>(
-                    "CIRCUIT_FLOWS",
-                    CircuitFlows::needed_for(circuits) as usize,
-                )?,
+                array::<CircuitFlows>("CIRCUIT_FLOWS", groups_for(circuits) as usize)?,
+                array::<KnownAddresses>("CIRCUIT_KNOWN", groups_for(circuits) as usize)?,
             ];
             let place: Mapped<AddressRange> = Mapped::new(&maps[0].1, ranges.len())?;
             // SAFETY: the mapping has room for them all, and no program has the map yet.
