@@ -13,7 +13,7 @@ groups:
         for: 5m
         labels: {severity: warning}
         annotations:
-          summary: "{{ $labels.interface }} has the problem {{ $labels.kind }}; remark-ctl status gives the remedy."
+          summary: "{{ $labels.interface }}{{ with $labels.direction }} {{ . }}{{ end }} has the problem {{ $labels.kind }}; remark-ctl status gives the remedy."
 
       - alert: RemarkDelayHigh
         expr: |
@@ -22,14 +22,14 @@ groups:
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: "The mean delay on {{ $labels.interface }} is over three times its target."
+          summary: "The mean delay on {{ $labels.interface }}{{ with $labels.direction }} {{ . }}{{ end }} is over three times its target."
 
       - alert: RemarkDropsHigh
         expr: rate(remark_dropped_packets_total[5m]) / rate(remark_packets_total[5m]) > 0.05
         for: 10m
         labels: {severity: warning}
         annotations:
-          summary: "remark drops over 5% of the packets on {{ $labels.interface }}; look for a flood, and turn ECN on."
+          summary: "remark drops over 5% of the packets on {{ $labels.interface }}{{ with $labels.direction }} {{ . }}{{ end }}; look for a flood, and turn ECN on."
 
       - alert: RemarkControllerLate
         expr: |

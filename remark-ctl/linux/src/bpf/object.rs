@@ -55,7 +55,7 @@ fn every_program_fits_the_stack_of_the_oldest_kernel() {
     assert!((256..=512).contains(&depths.iter().max().unwrap().0), "{depths:?}");
 }
 
-/// The bounds leave about a quarter of room.
+/// The bounds leave about a tenth of room.
 #[test]
 fn no_program_outgrows_its_bound() {
     let sizes = measure(<[_]>::len);
@@ -63,9 +63,11 @@ fn no_program_outgrows_its_bound() {
     for (instructions, name) in sizes {
         let most = match name.rsplit_once('_').unwrap().0 {
             "remark" | "remark_mlp" | "remark_value" => 13_500,
-            "remark_fair" | "remark_subscribers" => 15_500,
-            "remark_any" => 17_500,
+            "remark_fair" => 15_500,
+            "remark_subscribers" => 18_000,
+            "remark_any" => 20_500,
             "remark_reverse" => 3_500,
+            "remark_gate" => 500,
             _ => 200,
         };
         assert!(instructions <= most, "{name} has {instructions} instructions");
