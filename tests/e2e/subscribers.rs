@@ -68,7 +68,7 @@ fn the_longest_match_has_the_packet_at_every_hook_and_in_both_directions() {
     }
 
     let _remark = router.attach("right", &format!("--upload 10gbit --download 10gbit {files}"));
-    chain.sender().run("ping -c7 -i0.01 -w60 10.0.1.2");
+    chain.sender().run("ping -c7 -i0.01 -W20 10.0.1.2");
     let [near] = &list(router, "right --search 10.0.0.1")[..] else { panic!() };
     assert_eq!([&near["id"], &near["node"]], ["near", "North"]);
     for (direction, plan) in [("download", 700_000_000), ("upload", 600_000_000)] {
@@ -245,6 +245,28 @@ fn names_stay_text_and_traffic_of_no_circuit_is_listed() {
             && !page.contains("idle"),
         "{page}"
     );
+}
+
+#[test]
+#[ignore = "needs root: cargo xtask test"]
+fn the_ports_of_a_bridge_count_both_directions() {
+    let ([isp, home, internet], file) =
+        ([(); 3].map(|()| Node::new()), plans("one,,,10.0.0.1,,1,1,50,50"));
+    isp.run("ip link add bridge up type bridge");
+    for (port, node, host) in [("south", &home, 1), ("north", &internet, 2)] {
+        isp.run(&format!(
+            "ip link add {port} up master bridge type veth peer wire netns {}",
+            node.name
+        ));
+        node.run(&format!("ip address add 10.0.0.{host}/24 dev wire; ip link set wire up"));
+    }
+    home.run("ping -c1 -w20 10.0.0.2");
+    let _instances =
+        [("south", "xdp --inside source"), ("north", "ingress")].map(|(port, hook)| {
+            isp.attach(port, &format!("--rate 1gbit --hook {hook} {}", flag("subscribers", &file)))
+        });
+    home.run("ping -c7 -i0.01 -W20 10.0.0.2");
+    assert_eq!([packets(&isp, "south", "upload"), packets(&isp, "north", "download")], [[7]; 2]);
 }
 
 #[test]

@@ -47,7 +47,10 @@ pub fn attach(name: &str, sources: &Sources, wait: bool) -> Result<()> {
     }
     privileges::require("attach", privileges::TO_ATTACH)?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    runtime.block_on(service::run(name, wait, netlink, options, sources))
+    let outcome = runtime.block_on(service::run(name, wait, netlink, options, sources));
+    // A thread may still wait for a file that never ends, such as a pipe.
+    runtime.shutdown_background();
+    outcome
 }
 
 /// Stops the instance on an interface, or clears what a killed one left. Tells whether there

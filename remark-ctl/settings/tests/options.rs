@@ -25,6 +25,10 @@ fn settings_that_clash_are_refused() {
     for (words, cause) in [
         ("hook=xdp queue=shape", "use --queue virtual"),
         ("hook=ingress queue=existing", "use --queue virtual"),
+        ("upload=1mbit rate=1mbit", "--rate cannot go with"),
+        ("download=1mbit hook=xdp", "--hook cannot go with"),
+        ("subscribers=a scheme=mlp match=all", "cannot go with --scheme mlp"),
+        ("subscribers=a pace=on queue=shape", "needs an fq qdisc"),
         ("period=1s", "from 100us to 250ms"),
         ("target=0ms", "above 0"),
         ("target=11s", "at most 10s"),
@@ -35,6 +39,27 @@ fn settings_that_clash_are_refused() {
         assert!(error.contains(cause), "{words}: {error}");
     }
     Options::of("target=0ms law=pc3").check().unwrap();
+}
+
+#[test]
+fn each_direction_gets_its_own_hook_queue_and_inside() {
+    let describe = |words: &str| {
+        let links = Options::of(&format!("upload=1mbit download=2mbit {words}")).by_direction();
+        let settings = links.iter().map(|link| link.resolve().unwrap());
+        settings
+            .map(|it| {
+                format!(
+                    "{} {} {} {}",
+                    it.handling.hook, it.link.queue, it.fairness.fair, it.fairness.inside
+                )
+            })
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(describe(""), ["egress shape hosts source", "ingress shape hosts destination"]);
+    assert_eq!(
+        describe("queue=existing inside=destination law=pc1"),
+        ["egress existing off destination", "ingress shape off source"]
+    );
 }
 
 #[test]

@@ -52,6 +52,12 @@ fn cannot_clear(interface: &Interface) -> String {
 /// The settings that depend on the interface.
 pub fn survey(given: &Options, interface: &Interface, netlink: &mut Netlink) -> Result<Options> {
     let name = &interface.name;
+    ensure!(
+        interface.served_index().is_none(),
+        UsageError(format!(
+            "{name} holds the queue of a download that remark manages: name that interface"
+        ))
+    );
     let rate = given.rate.or_else(|| interface.speed()).ok_or_else(|| {
         let when = if interface.running { "" } else { " while it has no link" };
         UsageError(format!(
