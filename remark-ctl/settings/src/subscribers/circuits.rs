@@ -19,6 +19,8 @@ const MAX_CIRCUITS: usize = 2_000_000;
 /// Each makes two ranges at most.
 const MAX_NETWORKS: usize = 8_000_000;
 const _: () = assert!(2 * MAX_NETWORKS + 3 < 1 << RANGE_BITS);
+/// What a spreadsheet's last row may start with. It has no address.
+const SUMS: [&str; 4] = ["total", "totals", "grand total", "sum"];
 /// In Mbit/s.
 const PLANS: [f64; 2] = [0.01, 100_000.0];
 
@@ -169,6 +171,10 @@ impl Reader<'_> {
         let mut refuse = |cause: String| self.faults.push(Fault { line, cause });
         let [id, name, parent, parent_id] =
             [Id, Name, Parent, ParentId].map(|it| layout.cell(row, it));
+        let has_address = [Ipv4, Ipv6].iter().any(|it| !layout.cell(row, *it).is_empty());
+        if !has_address && SUMS.iter().any(|word| id.eq_ignore_ascii_case(word)) {
+            return true;
+        }
         if id.is_empty() {
             refuse(format!("`{}` is empty", Id.title()));
             return true;

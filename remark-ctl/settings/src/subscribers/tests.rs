@@ -63,8 +63,9 @@ fn saved(separator: u8, change: fn(&mut Vec<String>)) -> String {
 fn files_as_operators_save_them_read_as_the_clean_one() {
     let commas: fn(&mut Vec<String>) =
         |cells| cells[8..12].iter_mut().for_each(|it| *it = it.replace('.', ","));
-    let variants: [Vec<u8>; 11] = [
+    let variants: [Vec<u8>; 12] = [
         CLEAN.into(),
+        format!("{CLEAN}Total,,,,,,,,15,10,1200,1040,\n").into(),
         format!("\u{feff}sep=;\r\n{}", saved(b';', commas).replace('\n', "\r\n")).into(),
         saved(b';', |_| {}).into(),
         saved(b'\t', commas).encode_utf16().flat_map(u16::to_le_bytes).collect(),
