@@ -1,5 +1,7 @@
 //! The daemon's loop: the price's period, requests, signals, and an interface that comes and goes.
 
+mod change;
+
 use std::time::Duration;
 
 use anyhow::{Context, Result};
@@ -11,45 +13,17 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tracing::{info, warn};
 
-use super::exporter::{Exporter, Scrape};
-use super::instance::{Instance, Presence, give_memory_back};
-use super::listing::Query;
-use super::metrics::{Metrics, Snapshot};
-use super::protocol::{Endpoint, Reply, Request};
-use super::server::{Call, Caller, Claim, Server};
-use super::ticker::Ticker;
+use crate::exporter::{Exporter, Scrape};
+use crate::instance::{Instance, Presence};
+use crate::listing::Query;
+use crate::metrics::{Metrics, Snapshot};
+use crate::protocol::{Endpoint, Reply, Request};
+use crate::server::{Call, Caller, Claim, Server};
+use crate::ticker::Ticker;
+use change::{Change, Progress};
 
 /// How often a missing interface is looked for.
 const SEARCH_INTERVAL: Duration = Duration::from_millis(100);
-
-/// New settings, on their way to being put in force.
-enum Change {
-    /// They lie over those that are then in force.
-    Set(Options, Caller),
-    Reload(Options),
-}
-
-/// What another thread has done for a change.
-enum Progress {
-    Read(Change),
-    Loaded(Change),
-}
-
-impl Change {
-    /// All the settings that it comes to.
-    fn over(&self, given: &Options) -> Options {
-        match self {
-            Self::Set(changes, _) => given.overridden_by(changes),
-            Self::Reload(given) => given.clone(),
-        }
-    }
-
-    async fn ask_for_patience(&mut self) {
-        if let Self::Set(_, caller) = self {
-            caller.send(Reply::Loading).await;
-        }
-    }
-}
 
 struct Service {
     /// The name that the interface is looked for by: the one given, for as long as it has that.
@@ -249,73 +223,6 @@ impl Service {
         listing.map(Reply::Subscribers)
     }
 
-    /// Reading a large file takes long enough for the price to expire, so another thread does it.
-    fn begin(&mut self, mut change: Change) {
-        let given = change.over(&self.given);
-        if !given.has_subscribers() || given.table.is_some() {
-            return self.load(change);
-        }
-        let loaded = self.loaded.clone();
-        tokio::spawn(async move {
-            change.ask_for_patience().await;
-            let read = move || given.with_subscribers().inspect(|_| give_memory_back());
-            let read =
-                tokio::task::spawn_blocking(read).await.unwrap_or_else(|panic| Err(panic.into()));
-            let change = match (change, read) {
-                (Change::Set(_, caller), Err(error)) => return answer(caller, Err(error)),
-                (Change::Reload(_), Err(error)) => return refuse_reload(&error),
-                (Change::Set(changes, caller), Ok(Options { subscribers, network, table, .. })) => {
-                    Change::Set(Options { subscribers, network, table, ..changes }, caller)
-                }
-                (Change::Reload(_), Ok(given)) => Change::Reload(given),
-            };
-            loaded.send(Progress::Read(change)).await.ok();
-        });
-    }
-
-    /// So does verifying a program.
-    fn load(&mut self, mut change: Change) {
-        let given = change.over(&self.given);
-        let Some(load) = self.instance.as_ref().and_then(|it| it.preloader(&given)) else {
-            return self.finish(change);
-        };
-        let loaded = self.loaded.clone();
-        tokio::spawn(async move {
-            change.ask_for_patience().await;
-            tokio::task::spawn_blocking(load).await.ok();
-            loaded.send(Progress::Loaded(change)).await.ok();
-        });
-    }
-
-    fn finish(&mut self, change: Change) {
-        match change {
-            Change::Set(changes, caller) => {
-                let outcome = self.reconfigure(self.given.overridden_by(&changes));
-                answer(caller, outcome.map(|()| Reply::Done { notices: self.notices() }));
-            }
-            Change::Reload(given) => match (self.reconfigure(given), &self.instance) {
-                (Err(error), _) => refuse_reload(&error),
-                (Ok(()), Some(instance)) => announce(&format!("reloaded: {instance}")),
-                (Ok(()), None) => announce("reloaded"),
-            },
-        }
-    }
-
-    /// Replaces the given settings, or fails and leaves the old ones in force.
-    fn reconfigure(&mut self, given: Options) -> Result<()> {
-        given.check()?;
-        let moves = given.metrics_address() != self.given.metrics_address();
-        let exporter = moves.then(|| self.exporter_for(&given)).transpose()?;
-        if let Some(instance) = &mut self.instance {
-            instance.reconfigure(&given, &self.given)?;
-        }
-        if let Some(exporter) = exporter {
-            self.exporter = exporter;
-        }
-        self.given = given;
-        Ok(())
-    }
-
     fn exporter_for(&self, given: &Options) -> Result<Option<Exporter>> {
         given
             .metrics_address()
@@ -361,16 +268,6 @@ impl Service {
         let of_kernel = self.instance.iter().flat_map(|it| it.notices(&self.given));
         self.given.idle_settings().into_iter().chain(of_kernel).chain(waiting).collect()
     }
-
-    fn reload(&mut self, sources: &Sources) {
-        if sources.config.is_none() && !sources.flags.has_subscribers() {
-            return info!("ignoring SIGHUP: there is no --config file to reload");
-        }
-        match sources.read() {
-            Ok(given) => self.begin(Change::Reload(given)),
-            Err(error) => refuse_reload(&error),
-        }
-    }
 }
 
 fn answer(caller: Caller, reply: Result<Reply>) {
@@ -378,12 +275,6 @@ fn answer(caller: Caller, reply: Result<Reply>) {
         Ok(UsageError(reason)) => Reply::Refused(reason),
         Err(error) => Reply::Failed(format!("{error:#}")),
     })));
-}
-
-fn refuse_reload(error: &anyhow::Error) {
-    let words = format!("keeping the old settings: {error:#}");
-    warn!("{words}");
-    notify(&[NotifyState::Status(words.lines().next().unwrap_or_default())]);
 }
 
 /// To the log, and to `systemctl status`.
