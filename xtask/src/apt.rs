@@ -6,7 +6,6 @@ use anyhow::{Context, Result, ensure};
 use xshell::{Cmd, Shell, cmd};
 
 use crate::cargo::scratch;
-use crate::cross::Architecture;
 use crate::system;
 
 const KEYRING: &str = "/usr/share/keyrings/debian-archive-keyring.gpg";
@@ -34,9 +33,8 @@ impl Archive {
         Self::apart(shell, &state, vec![list, "Dir::Etc::sourceparts=/dev/null".into()])
     }
 
-    /// This machine's sources, for another architecture.
-    pub fn foreign(shell: &Shell, architecture: Architecture) -> Result<Self> {
-        let name = architecture.name();
+    /// This machine's sources, for the architecture with this `name`.
+    pub fn foreign(shell: &Shell, name: &str) -> Result<Self> {
         let options =
             ["APT::Architecture", "APT::Architectures"].map(|key| format!("{key}={name}"));
         Self::apart(shell, &scratch("apt").join(name), options.into())

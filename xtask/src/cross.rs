@@ -77,7 +77,7 @@ impl Architecture {
         let version = cmd!(shell, "dpkg-query --show --showformat {format} rustc-web").read()?;
         let folder = scratch("tools").join(format!("rust-{}-{version}", self.name()));
         if !folder.exists() {
-            let (archive, stage) = (Archive::foreign(shell, self)?, scratch("tools/stage"));
+            let (archive, stage) = (Archive::foreign(shell, self.name())?, scratch("tools/stage"));
             shell.remove_path(&stage)?;
             let parts = archive.dependencies(shell, &format!("{LIBRARY}={version}"))?;
             let parts = parts.iter().map(String::as_str).filter(|it| it.starts_with("libstd"));

@@ -234,7 +234,7 @@ fn unpack(shell: &Shell, kernel: Kernel, folder: &Path) -> Result<String> {
     eprintln!("downloading {meta} into {}", folder.display());
     let archive = match kernel {
         Kernel::Newest => Archive::suite(shell, "trixie-backports")?,
-        Kernel::Arm64 => Archive::foreign(shell, Architecture::Arm64)?,
+        Kernel::Arm64 => Archive::foreign(shell, Architecture::Arm64.name())?,
         _ => Archive::system(shell)?,
     };
     if kernel == Kernel::Arm64 {

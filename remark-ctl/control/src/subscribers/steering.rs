@@ -8,8 +8,8 @@ use remark_common::params::fair::LEVEL_BITS;
 use remark_common::state::circuit::{Allowance, Circuit, CircuitTable, Tally};
 use remark_types::units::Rate;
 
-use super::SubscriberTable;
 use super::sharing::{Claim, share};
+use super::table::{self, SubscriberTable};
 use crate::fair::Inside;
 use crate::sample::{Sample, probability_of};
 
@@ -110,7 +110,7 @@ impl Succession {
 impl Steering {
     /// Gives each circuit in `plane` its plan.
     pub fn new(table: SubscriberTable, inside: Inside, plane: &mut dyn CircuitTable) -> Self {
-        let follow = |(circuit, slot): (&super::Circuit, u32)| {
+        let follow = |(circuit, slot): (&table::Circuit, u32)| {
             let plan = circuit.plans.of(inside);
             let [min, max] = [plan.min, plan.max].map(|rate| rate.bytes_per_second() as f32);
             plane.allow(slot, Allowance::new(max.into()));

@@ -10,6 +10,7 @@ mod link;
 mod nat;
 mod ports;
 mod redirect;
+mod search;
 mod shaping;
 
 use std::fmt;
@@ -22,12 +23,12 @@ use remark_settings::Options;
 use remark_types::UsageError;
 use tracing::info;
 
-use super::listing::{Listing, Query, list};
+use super::listing::{Listing, Query};
 use super::metrics::Metrics;
 use super::status::Status;
 use link::PricedLink;
 
-pub use circuits::{Table as CircuitTable, give_memory_back};
+pub use circuits::give_memory_back;
 pub use installation::{clear, require_fq, survey};
 pub use link::Presence;
 pub use nat::Nat;
@@ -122,7 +123,7 @@ impl Instance {
         self.0.iter_mut().for_each(|link| link.circuits.count());
         let sides: Vec<_> =
             self.0.iter().map(|link| link.circuits.current.as_ref()).collect::<Option<_>>()?;
-        let listing = list(&sides, self.0[0].settings().pricing.phi.ln(), query);
+        let listing = search::list(&sides, self.0[0].settings().pricing.phi.ln(), query);
         Some(Listing { generation: self.0[0].circuits.generation, ..listing })
     }
 

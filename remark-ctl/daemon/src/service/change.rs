@@ -5,23 +5,9 @@ use remark_settings::{Options, Sources};
 use sd_notify::NotifyState;
 use tracing::{info, warn};
 
-use super::{Service, announce, answer, notify};
+use super::{Change, Progress, Service, announce, answer, notify};
 use crate::instance::give_memory_back;
 use crate::protocol::Reply;
-use crate::server::Caller;
-
-/// New settings, on their way to being put in force.
-pub enum Change {
-    /// They lie over those that are then in force.
-    Set(Options, Caller),
-    Reload(Options),
-}
-
-/// What another thread has done for a change.
-pub enum Progress {
-    Read(Change),
-    Loaded(Change),
-}
 
 impl Change {
     /// All the settings that it comes to.

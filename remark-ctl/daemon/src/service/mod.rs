@@ -20,10 +20,22 @@ use crate::metrics::{Metrics, Snapshot};
 use crate::protocol::{Endpoint, Reply, Request};
 use crate::server::{Call, Caller, Claim, Server};
 use crate::ticker::Ticker;
-use change::{Change, Progress};
 
 /// How often a missing interface is looked for.
 const SEARCH_INTERVAL: Duration = Duration::from_millis(100);
+
+/// New settings, on their way to being put in force.
+enum Change {
+    /// They lie over those that are then in force.
+    Set(Options, Caller),
+    Reload(Options),
+}
+
+/// What another thread has done for a change.
+enum Progress {
+    Read(Change),
+    Loaded(Change),
+}
 
 struct Service {
     /// The name that the interface is looked for by: the one given, for as long as it has that.

@@ -12,7 +12,7 @@ use remark_types::units::Rate;
 use super::megabits::{self, Decimals};
 use super::network::Network;
 use super::sheet::Sheet;
-use super::{MAX_FAULTS, check_length, key_of, quoted};
+use super::words::{MAX_FAULTS, check_length, key_of, quoted};
 use crate::text::Fault;
 
 const MAX_CIRCUITS: usize = 2_000_000;

@@ -2,7 +2,7 @@
 
 use remark_types::units::Rate;
 
-use super::quoted;
+use super::words::quoted;
 
 /// How a file writes its numbers.
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -6,6 +6,7 @@ mod network;
 mod sheet;
 #[cfg(test)]
 mod tests;
+mod words;
 
 use std::fmt::Write;
 use std::path::Path;
@@ -20,13 +21,10 @@ use crate::options::Options;
 use crate::text::{Fault, decode, read_bytes};
 use crate::values::{FilePath, Switch};
 use network::Network;
+use words::MAX_FAULTS;
 
 const MAX_CIRCUITS_MEBIBYTES: u64 = 512;
 const MAX_NETWORK_MEBIBYTES: u64 = 32;
-/// Of a name or an id.
-const MAX_CHARACTERS: usize = 256;
-/// Past so many the file is not of its kind at all.
-const MAX_FAULTS: usize = 1_000;
 
 impl Options {
     pub fn has_subscribers(&self) -> bool {
@@ -110,21 +108,4 @@ impl Report {
         }
         Ok(parsed)
     }
-}
-
-/// A column's or a key's name, without its case, spaces and punctuation.
-fn key_of(name: &str) -> String {
-    name.chars().filter(|it| it.is_alphanumeric()).flat_map(char::to_lowercase).collect()
-}
-
-/// For a message, which a cell of megabytes must not swamp.
-fn quoted(text: &str) -> String {
-    let start: String = text.chars().take(60).collect();
-    format!("`{start}{}`", if start.len() < text.len() { "…" } else { "" })
-}
-
-fn check_length(what: &str, text: &str) -> Result<(), String> {
-    let fits = text.len() <= MAX_CHARACTERS || text.chars().count() <= MAX_CHARACTERS;
-    fits.then_some(())
-        .ok_or_else(|| format!("{what} {} has over {MAX_CHARACTERS} characters", quoted(text)))
 }

@@ -9,7 +9,7 @@ use serde_json::Value;
 use serde_json::value::RawValue;
 
 use super::megabits::{self, Decimals};
-use super::{check_length, key_of, quoted};
+use super::words::{check_length, key_of, quoted};
 use crate::text::{Fault, Lines};
 
 const MAX_DEPTH: usize = 32;

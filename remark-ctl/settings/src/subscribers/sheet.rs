@@ -2,7 +2,7 @@
 
 use csv::{ReaderBuilder, StringRecord, Trim};
 
-use super::key_of;
+use super::words::key_of;
 use crate::text::{Fault, Lines};
 
 const SEPARATORS: [u8; 4] = *b",;\t|";

@@ -1,0 +1,93 @@
+//! The circuits and the nodes, as their files have them.
+
+use std::fmt;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use remark_common::state::circuit::{AddressRange, NO_CIRCUIT};
+use remark_types::units::Rate;
+
+use crate::fair::Inside;
+
+#[derive(Default)]
+pub struct Subscribers {
+    /// A circuit's place here is its slot in the packet path.
+    pub circuits: Vec<Circuit>,
+    /// Each comes before those under it, which follow it without a gap.
+    pub nodes: Vec<Node>,
+    pub ranges: Vec<AddressRange>,
+}
+
+pub struct Circuit {
+    pub id: Box<str>,
+    pub name: Box<str>,
+    pub node: Option<u32>,
+    pub plans: Both<Plan>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Plan {
+    /// What it gets first, when a node is full.
+    pub min: Rate,
+    pub max: Rate,
+}
+
+#[derive(Clone)]
+pub struct Node {
+    pub name: Box<str>,
+    pub parent: Option<u32>,
+    /// The place after the last node under it.
+    pub end: u32,
+    /// `None` for a virtual node, which limits nothing.
+    pub capacities: Option<Both<Rate>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Both<T> {
+    pub download: T,
+    pub upload: T,
+}
+
+impl<T> Both<T> {
+    /// A subscriber that is a packet's source uploads it.
+    pub fn of(self, inside: Inside) -> T {
+        if inside == Inside::Source { self.upload } else { self.download }
+    }
+}
+
+impl Subscribers {
+    /// The slot of the circuit that has this address.
+    pub fn owner(&self, address: IpAddr) -> Option<u32> {
+        let after = self.ranges.partition_point(|range| range.start <= address.into());
+        Some(self.ranges.get(after.checked_sub(1)?)?.circuit).filter(|slot| *slot != NO_CIRCUIT)
+    }
+
+    /// `node` and all above it.
+    pub(super) fn path(&self, node: Option<u32>) -> impl Iterator<Item = usize> {
+        std::iter::successors(node, |node| self.nodes[*node as usize].parent).map(|it| it as usize)
+    }
+}
+
+/// One reading of the files. Another reading is not equal to it, whatever it holds.
+#[derive(Clone)]
+pub struct SubscriberTable(pub Arc<Subscribers>);
+
+impl PartialEq for SubscriberTable {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+    }
+}
+
+impl fmt::Debug for SubscriberTable {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        write!(out, "{} circuits", self.circuits.len())
+    }
+}
+
+impl std::ops::Deref for SubscriberTable {
+    type Target = Subscribers;
+
+    fn deref(&self) -> &Subscribers {
+        &self.0
+    }
+}
