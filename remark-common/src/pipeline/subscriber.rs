@@ -25,6 +25,11 @@ const PAYING_LOAD: u64 = 15 * ONE / 16;
 /// packet has a chance too.
 const GAP_MS: u64 = 64;
 const CHANCE_EXCESS: u64 = ONE / 2;
+/// For a flow that is alone, the load must be this much higher, and signals this far apart. The load of
+/// one window a round trip swings, and takes as long to show a cut.
+const LONE_LOAD_MARGIN: u64 = 3 * ONE / 16;
+const LONE_GAP_MS: u64 = 600;
+const LAST_CALL_EXCESS: u64 = 9 * ONE / 8;
 /// Drops start at the first excess with the heaviest flows, and reach all but light ones at the second.
 const DROP_EXCESSES: [u64; 2] = [5 * ONE / 4, 9 * ONE / 4];
 /// A packet that starts a flow has no volume, so a sender that changes port is stopped here.
@@ -190,7 +195,8 @@ fn signal(
     load: Load,
 ) -> Option<Verdict> {
     let (ecn, is_exempt, excess) = (parsed.ecn(cx), is_exempt(cx, parsed), load.excess);
-    let most = if cx.brief.is_paced != 0 { MOST_PACED_CHANCE } else { MOST_CHANCE };
+    let is_paced = cx.brief.is_paced != 0;
+    let most = if is_paced { MOST_PACED_CHANCE } else { MOST_CHANCE };
     let is_l4s = l4s::may_apply(cx, parsed);
     let (draw, now_ms, circuit) =
         (cx.cpu.handover.draw, cx.brief.now_ms, cx.runtime.circuit(slot)?);
@@ -198,16 +204,15 @@ fn signal(
     let [first, last] = DROP_EXCESSES;
     let is_over = excess > first && ratio > last.saturating_sub(excess) * 5 / 4
         || excess > if load.is_new { NEWCOMERS_EXCESS } else { TOP_EXCESS };
-    let squared = |level: u64| (level * level) >> LEVEL_BITS;
+    // RFC 9332's coupling, with k = 2.
     let price = if is_l4s {
-        // RFC 9332's coupling, with k = 2.
         2 * excess
-    } else if circuit.load() < PAYING_LOAD {
-        0
-    } else if squared(excess) * u64::from(circuit.unsignalled_ms(now_ms)) > GAP_MS * ONE {
-        ONE
     } else {
-        squared(excess.saturating_sub(CHANCE_EXCESS))
+        // A short path needs many signals, and with ECN they should not come from the drops.
+        let is_last_call =
+            ecn != Ecn::NOT_ECT && excess > LAST_CALL_EXCESS && circuit.load() >= ONE;
+        let share = if is_paced || is_last_call { 0 } else { circuit.mean_share() };
+        classic_price(circuit, excess, share, now_ms)
     };
     let weight = (ratio.saturating_sub(FREE_RATIO) * ONE / (ONE - FREE_RATIO)).min(2 * ONE);
     let chance = (price * weight).wrapping_mul(load.bytes.into()) / FRAME_BYTES;
@@ -223,6 +228,25 @@ fn signal(
         Ecn::CE => Verdict::Pass,
         _ => Verdict::Mark,
     })
+}
+
+/// The chance of a signal for a full frame of a flow at the mean, which has this `share` of the circuit.
+///
+/// A flow that has the circuit to itself must not be cut twice for one excess, since nothing fills the
+/// gap. If one signal is too few, the drops hold it. Under `--pace` its queue does fill the gap.
+fn classic_price(circuit: &Circuit, excess: u64, share: u64, now_ms: u32) -> u64 {
+    let times = |one: u64, other: u64| (one * other) >> LEVEL_BITS;
+    let quiet_ms = u64::from(circuit.unsignalled_ms(now_ms));
+    let (alone, surplus) = (times(share, share), excess.saturating_sub(CHANCE_EXCESS));
+    if circuit.load() < PAYING_LOAD + times(alone, LONE_LOAD_MARGIN)
+        || quiet_ms < times(times(alone, alone), LONE_GAP_MS)
+    {
+        0
+    } else if times(excess, excess) * quiet_ms > GAP_MS * ONE {
+        ONE
+    } else {
+        times(surplus, surplus)
+    }
 }
 
 /// The packets of flows that send little take their part of the rate, but do not wait.

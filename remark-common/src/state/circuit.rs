@@ -164,6 +164,12 @@ impl Circuit {
         (u64::from(self.volume) << LEVEL_BITS) / (self.allowance.bytes_in(1 << MEMORY_BITS) | 1)
     }
 
+    /// The part of that which a typical byte's flow has sent: 1 over the number of equal flows.
+    pub(crate) fn mean_share(&self) -> u64 {
+        ((u64::from(self.mean_volume) << LEVEL_BITS) / u64::from(self.volume | 1))
+            .min(1 << LEVEL_BITS)
+    }
+
     /// It has no debt, and a load of under a quarter, so it matters little which flow sends what.
     pub(crate) fn is_quiet(&self) -> bool {
         u64::from(self.volume) < self.allowance.bytes_in(1 << (MEMORY_BITS - 2))
