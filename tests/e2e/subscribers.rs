@@ -60,7 +60,7 @@ fn the_longest_match_has_the_packet_at_every_hook_and_in_both_directions() {
         assert_eq!(packets(router, side, "upload"), [0, 100, 0], "{hook}");
         remark.set("--inside destination").succeeds();
         send();
-        assert_eq!(packets(router, &format!("{side} far"), "download"), [100], "{hook}");
+        assert_eq!(packets(router, side, "download"), [0, 0, 100], "{hook}");
         assert_eq!(
             (&remark.status()["subscribers"], &remark.status()["queue"]),
             (&json!(3), &json!("virtual"))

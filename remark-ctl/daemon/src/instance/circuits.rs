@@ -71,7 +71,7 @@ impl Circuits {
     ) -> impl FnOnce() -> Result<Option<Arc<CircuitMaps>>> + use<> {
         let kept = (!self.must_change_for(settings)).then(|| self.maps());
         let (wanted, old, prepared) =
-            (wanted(settings), self.table().cloned(), self.prepared.clone());
+            (wanted(settings), self.predecessor(settings).cloned(), self.prepared.clone());
         move || {
             let Some(wanted) = wanted.filter(|_| kept.is_none()) else { return Ok(kept.flatten()) };
             let table = Table::new(wanted, old.as_ref())?;
@@ -93,9 +93,12 @@ impl Circuits {
         self.collect();
         let (wanted, prepared) =
             (wanted(settings), self.prepared.lock().unwrap_or_else(PoisonError::into_inner).take());
-        let follows = |it: &Table| it.succession.as_ref().map(|it| &it.from) == self.table();
+        let follows =
+            |it: &Table| it.succession.as_ref().map(|it| &it.from) == self.predecessor(settings);
         let mut next = match prepared.filter(|it| it.is_for(&wanted) && follows(it)) {
-            None => wanted.map(|wanted| Table::new(wanted, self.table())).transpose()?,
+            None => {
+                wanted.map(|wanted| Table::new(wanted, self.predecessor(settings))).transpose()?
+            }
             ready => ready,
         };
         if let (Some(Table { steering, maps, succession: Some(succession) }), Some(old)) =
@@ -125,8 +128,10 @@ impl Circuits {
         }
     }
 
-    fn table(&self) -> Option<&SubscriberTable> {
-        self.current.as_ref().map(|table| &table.steering.table)
+    /// The table whose totals that of `settings` goes on with. Those of the other direction are not its own.
+    fn predecessor(&self, settings: &Settings) -> Option<&SubscriberTable> {
+        let steering = &self.current.as_ref()?.steering;
+        (steering.inside == settings.fairness.inside).then_some(&steering.table)
     }
 
     fn collect(&mut self) {
