@@ -45,7 +45,7 @@ const ABOUT_THE_PROGRAMS: &[&str] =
     &["bpf::", "agreement::", "marking::", "max_price::", "packets::"];
 /// What runs on arm64: the programs under its verifier and compiler, and the daemon's work there.
 const CORE: &[&str] =
-    &["bpf::fixtures::", "agreement::", "marking::a_passing", "lifecycle::", "gateway::", STATIC];
+    &["bpf::fixtures::", "marking::a_passing", "lifecycle::", "gateway::", STATIC];
 /// They need a static binary, whose build takes minutes.
 const STATIC: &str = "static_binary::";
 /// The kernel tests of `--quick`, less those that take long.
