@@ -27,7 +27,7 @@ const NEEDS: [Need; 10] = [
     program("wg", "wireguard-tools"),
 ];
 /// What the tests that run on arm64 need there.
-const ARM_PACKAGES: [&str; 13] = [
+const ARM_PACKAGES: [&str; 14] = [
     "base-files",
     "busybox-static",
     "coreutils",
@@ -35,6 +35,7 @@ const ARM_PACKAGES: [&str; 13] = [
     "grep",
     "sed",
     "util-linux",
+    "mount",
     "kmod",
     "iproute2",
     "iputils-ping",

@@ -61,13 +61,14 @@ pub fn cases() -> Vec<Case> {
     cases
 }
 
-/// As percentages, but for the delay.
+/// As percentages, but for the delays.
 struct Figures {
     of_plan: f64,
     flood: Option<f64>,
     retransmitted: f64,
     call_lost: f64,
     call_ms: f64,
+    bulk_ms: f64,
 }
 
 impl Figures {
@@ -84,6 +85,7 @@ impl Figures {
                 .then(|| (outcome.throughput_bps - bulk - OTHER_BITS_PER_SECOND) / plan * 1e2),
             retransmitted: again / (delivered + again) * 1e2,
             call_lost: call.map_or(1e2, |call| call.lost * 1e2),
+            bulk_ms: outcome.flow_delay_ms,
             call_ms: call.and_then(|call| call.p99_delay_ms).unwrap_or(f64::INFINITY),
         }
     }
@@ -92,7 +94,7 @@ impl Figures {
 pub fn table(rows: &[Row]) -> Result<String> {
     let mut text = String::from(
         "Each cell has remark, remark with `--pace`, and htb with cake.\n\n\
-         | plan and flows | % of the plan | % retransmitted | % of the call lost | call p99, ms |\n| --- | --- | --- | --- | --- |\n",
+         | plan and flows | % of the plan | % retransmitted | % of the call lost | call p99, ms | bulk delay, ms |\n| --- | --- | --- | --- | --- | --- |\n",
     );
     for Row { load, outcomes } in rows {
         let all: Vec<_> = outcomes.iter().map(|(_, outcome)| Figures::of(load, outcome)).collect();
@@ -104,12 +106,13 @@ pub fn table(rows: &[Row]) -> Result<String> {
             cell(|it| it.retransmitted),
             cell(|it| it.call_lost),
             cell(|it| it.call_ms),
+            cell(|it| it.bulk_ms),
         ];
         writeln!(text, "| {} | {} |", load.trim_start_matches("subscribers "), cells.join(" | "))?;
         if load.contains("flood") {
             writeln!(
                 text,
-                "| that flood, in a circuit of its own | {} | | | |",
+                "| that flood, in a circuit of its own | {} | | | | |",
                 cell(|it| it.flood.unwrap_or(0.0))
             )?;
         }
