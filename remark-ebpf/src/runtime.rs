@@ -16,9 +16,9 @@ use remark_common::params::{Brief, CLASS_ACCOUNTS, Feature, Features, Ring};
 use remark_common::runtime::{Event, Host, Runtime};
 use remark_common::state::circuit::{ACTIVITY_GROUP, AddressRange};
 use remark_common::state::{
-    ACCOUNTS, Account, Circuit, CircuitFlows, ClassCounters, CpuState, HEAVIEST_GROUPS, Heaviest, KnownAddresses,
-    LISTED_FLOWS, ListedFlow, MAX_PEERS, MAX_QUESTIONS, Meters, OWNER_GROUPS, Owners, Peer,
-    Question, Shared,
+    ACCOUNTS, Account, Circuit, CircuitFlows, ClassCounters, CpuState, HEAVIEST_GROUPS, Heaviest,
+    KnownAddresses, LISTED_FLOWS, ListedFlow, MAX_PEERS, MAX_QUESTIONS, Meters, OWNER_GROUPS,
+    Owners, Peer, Question, Shared,
 };
 use remark_common::wire::Address;
 
