@@ -67,12 +67,11 @@ fn each_full_node_is_shared_at_any_depth_and_what_one_leaves_goes_to_the_others(
 }
 
 #[test]
-fn inside_a_circuit_a_call_loses_nothing_and_a_flood_does_not_shut_tcp_out() {
+fn inside_a_circuit_a_call_loses_nothing_and_tcp_has_as_much_as_a_flood() {
     let tables = [constant(1, "80kbit", 200), constant(1, "50mbit", 1514), tcp(1, 1)].concat();
     let flows = simulate("a,,10.0.0.1,0,10,1", json!({}), &tables);
     assert_megabits(&flows[..1], &[0.08], 0.002);
-    // TCP is signalled from 5/8 of the mean on, which leaves it about half of what the flood gets.
-    assert_megabits(&flows[1..], &[6.6, 3.3], 0.1);
+    assert_megabits(&flows[1..], &[4.96, 4.96], 0.1);
 }
 
 #[test]
