@@ -3,11 +3,11 @@
 
 use crate::lane::Lane;
 use crate::params::value::Table;
-use crate::params::{Brief, Feature, Ring};
+use crate::params::{Brief, Feature, Ring, Sieve};
 use crate::state::circuit::{ACTIVITY_GROUP, AddressRange};
 use crate::state::{
-    Account, Circuit, CircuitFlows, ClassCounters, CpuState, Heaviest, KnownAddresses, ListedFlow,
-    Meters, Owners, Peer, Question, Shared,
+    Account, Batches, Circuit, CircuitFlows, ClassCounters, CpuState, Heaviest, KnownAddresses,
+    ListedFlow, Meters, Owners, Peer, Question, Shared,
 };
 use crate::wire::{Address, Bytes, update_checksum};
 
@@ -27,6 +27,30 @@ impl Verdict {
             _ => Self::Drop,
         }
     }
+}
+
+/// A part of the pipeline that few packets need. In the kernel each is a program of its own, with a stack
+/// of its own, and a jump there costs less than a call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Leg {
+    Odd,
+    Finish,
+    Mark,
+}
+
+impl Leg {
+    pub const ALL: [Self; 3] = [Self::Odd, Self::Finish, Self::Mark];
+}
+
+/// How a part of the pipeline ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Step {
+    End(Verdict),
+    Go(Leg),
+}
+
+impl Step {
+    pub const PASS: Self = Self::End(Verdict::Pass);
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -108,6 +132,7 @@ pub trait Runtime {
     fn precise_ns(&self) -> u64;
     fn log(&self, event: Event);
 
+    fn sieve(&self) -> &Sieve;
     fn shared(&mut self) -> &mut Shared;
     /// Those of this CPU.
     fn meters(&mut self) -> Option<&mut Meters>;
@@ -120,6 +145,8 @@ pub trait Runtime {
     fn range(&self, place: u32) -> Option<&AddressRange>;
     fn known_addresses(&mut self, group: u32) -> Option<&mut KnownAddresses>;
     fn circuit(&mut self, slot: u32) -> Option<&mut Circuit>;
+    /// Those of this CPU.
+    fn batches(&mut self) -> Option<&mut Batches>;
     fn circuit_flows(&mut self, group: u32) -> Option<&mut CircuitFlows>;
     /// A byte for each circuit, which tells the controller to look at it.
     fn activity(&mut self, group: u32) -> Option<&mut [u8; ACTIVITY_GROUP]>;

@@ -6,15 +6,14 @@ use aya_ebpf::bindings::{TC_ACT_OK, TC_ACT_UNSPEC};
 use aya_ebpf::macros::{classifier, map, xdp};
 use aya_ebpf::maps::{Array, ProgramArray};
 use aya_ebpf::programs::{TcContext, XdpContext};
+use remark_common::params::Refresh;
 use remark_common::runtime::Packet;
-use remark_common::wire::{Bytes, MARKED_WORDS};
+use remark_common::wire::Bytes;
 
 use crate::packet::{Skb, XdpFrame};
 
-/// The [`MARKED_WORDS`] as the benchmark's packet has them before a mark, and the offset of
-/// a word to count runs in, or 0.
 #[map]
-static FRESH_WORDS: Array<[u16; 3]> = Array::with_max_entries(1, 0);
+static REFRESH: Array<Refresh> = Array::with_max_entries(1, 0);
 /// A live frame's first words, up to its IPv4 checksum.
 #[map]
 static FRESH_HEADER: Array<[u16; 13]> = Array::with_max_entries(1, 0);
@@ -60,22 +59,7 @@ pub fn transmit_xdp(context: XdpContext) -> u32 {
 /// Returns only if the subject could not be run, and its callers then give verdict 0, which no
 /// subject does.
 fn refresh_then_run_subject(context: &impl EbpfContext, frame: Bytes) -> Option<()> {
-    let [words @ .., counter] = FRESH_WORDS.get(0)?;
-    if *counter != 0 {
-        let offset = (*counter).into();
-        let (count, wrapped) = frame.u16(offset)?.overflowing_add(1);
-        frame.set_u16(offset, count)?;
-        // A seventeenth bit, in the word before.
-        if wrapped {
-            frame.set_u16(offset - 2, frame.u16(offset - 2)? ^ 1)?;
-        }
-    }
-    for (offset, word) in MARKED_WORDS.into_iter().zip(words) {
-        // A fresh store would stall the subject's wider load, as no real packet does.
-        if frame.u16(offset)? != *word {
-            frame.set_u16(offset, *word)?;
-        }
-    }
+    REFRESH.get(0)?.apply(frame)?;
     // SAFETY: the kernel lets only programs of the caller's own type into the array.
     unsafe { SUBJECT.tail_call(context, 0) };
     None

@@ -8,42 +8,45 @@ mod bench;
 mod clock;
 mod gate;
 mod lanes;
+mod legs;
 mod log;
 mod packet;
 mod runtime;
 
-use aya_ebpf::bindings::xdp_action::{XDP_DROP, XDP_PASS};
-use aya_ebpf::bindings::{TC_ACT_SHOT, TC_ACT_UNSPEC};
+use aya_ebpf::bindings::TC_ACT_UNSPEC;
 use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
 use remark_common::params::Features;
-use remark_common::pipeline;
-use remark_common::runtime::Verdict;
+use remark_common::pipeline::{self, finish, mark_last, start, start_odd};
+use remark_common::runtime::Step;
 
-use packet::{Skb, XdpFrame};
+use legs::{go_on_at_tc, go_on_at_xdp};
+use packet::{DirectSkb, Skb, XdpFrame};
 use runtime::Kernel;
 
-/// Defines the pipeline's programs for tc and XDP.
+/// Defines the programs for tc and XDP that run a part of the pipeline on the `$packet`.
 macro_rules! programs {
-    ($tc:ident, $xdp:ident, $known:expr) => {
+    ($tc:ident, $xdp:ident, $skb:ident, |$packet:ident| $part:expr) => {
         #[classifier]
         pub fn $tc(context: TcContext) -> i32 {
-            match pipeline::run(Skb::of(&context), &mut Kernel, $known) {
-                Verdict::Drop => TC_ACT_SHOT,
-                // Not `TC_ACT_OK`, which would hide the packet from the programs after this one.
-                _ => TC_ACT_UNSPEC,
-            }
+            let $packet = $skb::of(&context);
+            go_on_at_tc(&context, $part)
         }
 
         #[xdp]
         pub fn $xdp(context: XdpContext) -> u32 {
-            match pipeline::run(XdpFrame::of(&context), &mut Kernel, $known) {
-                Verdict::Drop => XDP_DROP,
-                _ => XDP_PASS,
-            }
+            let $packet = XdpFrame::of(&context);
+            go_on_at_xdp(&context, $part)
         }
     };
+    ($tc:ident, $xdp:ident, $known:expr) => {
+        programs!($tc, $xdp, Skb, |packet| start(packet, &mut Kernel, $known));
+    };
 }
+
+programs!(remark_odd_tc, remark_odd_xdp, Skb, |it| start_odd(it, &mut Kernel));
+programs!(remark_finish_tc, remark_finish_xdp, Skb, |it| Step::End(finish(it, &mut Kernel)));
+programs!(remark_mark_tc, remark_mark_xdp, DirectSkb, |it| Step::End(mark_last(it, &mut Kernel)));
 
 programs!(remark_any_tc, remark_any_xdp, None);
 // The verifier removes the code of a feature that is off, but not the registers that the compiler set

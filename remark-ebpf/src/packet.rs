@@ -114,6 +114,28 @@ impl Packet for Skb {
     }
 }
 
+/// For a program that does nothing but write, and so can afford to do that directly. The kernel first
+/// makes sure that no clone shares the headers.
+#[repr(transparent)]
+pub struct DirectSkb(Skb);
+
+impl DirectSkb {
+    pub fn of(context: &TcContext) -> &Self {
+        // SAFETY: as for `Skb`, whose layout it has.
+        unsafe { &*context.skb.skb.cast() }
+    }
+}
+
+impl Packet for DirectSkb {
+    fn bytes(&self) -> Bytes<'_> {
+        self.0.bytes()
+    }
+
+    fn length(&self) -> u32 {
+        self.0.length()
+    }
+}
+
 /// The programs do not declare support for fragments, so a frame is all linear.
 #[repr(transparent)]
 pub struct XdpFrame(UnsafeCell<xdp_md>);

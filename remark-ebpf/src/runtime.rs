@@ -12,13 +12,13 @@ use aya_ebpf::helpers::{
 use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, LruHashMap, PerCpuArray, Queue};
 use remark_common::params::value::{MAX_PATHS, Table};
-use remark_common::params::{Brief, CLASS_ACCOUNTS, Feature, Features, Ring};
+use remark_common::params::{Brief, CLASS_ACCOUNTS, Feature, Features, Ring, Sieve};
 use remark_common::runtime::{Event, Host, Runtime};
 use remark_common::state::circuit::{ACTIVITY_GROUP, AddressRange};
 use remark_common::state::{
-    ACCOUNTS, Account, Circuit, CircuitFlows, ClassCounters, CpuState, HEAVIEST_GROUPS, Heaviest,
-    KnownAddresses, LISTED_FLOWS, ListedFlow, MAX_PEERS, MAX_QUESTIONS, Meters, OWNER_GROUPS,
-    Owners, Peer, Question, Shared,
+    ACCOUNTS, Account, Batches, Circuit, CircuitFlows, ClassCounters, CpuState, HEAVIEST_GROUPS,
+    Heaviest, KnownAddresses, LISTED_FLOWS, ListedFlow, MAX_PEERS, MAX_QUESTIONS, Meters,
+    OWNER_GROUPS, Owners, Peer, Question, Shared,
 };
 use remark_common::wire::Address;
 
@@ -34,6 +34,9 @@ static mut RING: Ring = unsafe { core::mem::zeroed() };
 #[unsafe(no_mangle)]
 // SAFETY: as for the ring.
 static mut BRIEF: Brief = unsafe { core::mem::zeroed() };
+#[unsafe(link_section = ".data.sieve")]
+#[unsafe(no_mangle)]
+static mut SIEVE: Sieve = Sieve::EMPTY;
 
 static mut SHARED: Shared = Shared::NEW;
 
@@ -58,13 +61,15 @@ static TABLES: Array<Table> = Array::with_max_entries(2 * MAX_PATHS as u32, 0);
 static OWNERS: Array<Owners> = Array::with_max_entries(OWNER_GROUPS, 0);
 #[map]
 static QUESTIONS: Queue<Question> = Queue::with_max_entries(MAX_QUESTIONS, 0);
-// The loader puts those of a subscribers' table in the place of these five.
+// The loader puts those of a subscribers' table in the place of these six.
 #[map]
 static CIRCUIT_RANGES: Array<AddressRange> = Array::with_max_entries(1, 0);
 #[map]
 static CIRCUIT_KNOWN: Array<KnownAddresses> = Array::with_max_entries(1, 0);
 #[map]
 static CIRCUITS: Array<Circuit> = Array::with_max_entries(1, 0);
+#[map]
+static CIRCUIT_BATCHES: PerCpuArray<Batches> = PerCpuArray::with_max_entries(1, 0);
 #[map]
 static CIRCUIT_FLOWS: Array<CircuitFlows> = Array::with_max_entries(1, 0);
 #[map]
@@ -138,6 +143,11 @@ impl Runtime for Kernel {
         crate::log::log(event);
     }
 
+    fn sieve(&self) -> &Sieve {
+        // SAFETY: only the controller writes it, and any bits are valid.
+        unsafe { &*core::ptr::addr_of!(SIEVE) }
+    }
+
     fn shared(&mut self) -> &mut Shared {
         // SAFETY: as in `borrow`.
         unsafe { &mut *core::ptr::addr_of_mut!(SHARED) }
@@ -177,6 +187,10 @@ impl Runtime for Kernel {
 
     fn circuit(&mut self, slot: u32) -> Option<&mut Circuit> {
         self.borrow(CIRCUITS.get_ptr_mut(slot))
+    }
+
+    fn batches(&mut self) -> Option<&mut Batches> {
+        self.borrow(CIRCUIT_BATCHES.get_ptr_mut(0))
     }
 
     fn circuit_flows(&mut self, group: u32) -> Option<&mut CircuitFlows> {

@@ -20,6 +20,23 @@ fn the_program_benchmark_marks_fresh_packets() {
     }
 }
 
+/// Whether a rung is within its bound depends on the machine, but the exit code must say which.
+#[test]
+#[ignore = "needs root: cargo xtask test"]
+fn the_ladder_fails_exactly_when_a_figure_is_past_its_bound() {
+    let output = remark("bench --json --hook xdp --ladder qinq").output().unwrap();
+    let rows: Vec<serde_json::Value> = serde_json::from_slice(&output.stdout).unwrap();
+    let column = |name: &str| rows.iter().map(|row| number(&row[name])).collect::<Vec<_>>();
+    let (ratios, bounds) = (column("ratio"), column("bound"));
+    assert_eq!(column("flows"), [1.0, 1_000.0, 100_000.0]);
+    assert_eq!(bounds[..2], [1.5, 1.5]);
+    assert_near("the bound with the most flows", bounds[2], ratios[0] + 0.3, 1e-9);
+    let is_past = ratios.iter().zip(bounds).any(|(ratio, bound)| *ratio > bound);
+    assert_eq!(output.status.code(), Some(is_past.into()), "{rows:?}");
+    remark("bench --ladder nonesuch").fails(2, &["no rung", "nonesuch"]);
+    remark("bench --ladder --fair off").fails(2, &["leave out fair"]);
+}
+
 #[test]
 #[ignore = "needs root: cargo xtask test"]
 fn the_live_generator_sends_through_remark() {
@@ -49,5 +66,5 @@ fn pktgen_sends_to_the_named_destination_or_says_that_it_is_missing() {
         assert!(chain.receiver().counter(field) > 1_000.0, "{field}");
     }
     assert_eq!(chain.sender().snapshot("right"), before);
-    chain.sender().command("test -e /proc/net/pktgen/right").fails(1, &[]);
+    chain.sender().command("test -e /proc/net/pktgen/right@0").fails(1, &[]);
 }

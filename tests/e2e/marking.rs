@@ -131,7 +131,7 @@ fn a_passing_packet_calls_no_helper() {
         println!("{hook}, --fair {fair}: {instructions} instructions");
         assert!((40..most).contains(&instructions), "{listing}");
         // Kernels before 6.10 do not inline the lookup in a per-CPU array.
-        let allowed = ["call pc+", "percpu_array_map_lookup_elem"];
+        let allowed = ["call pc+", "bpf_tail_call", "percpu_array_map_lookup_elem"];
         let calls = entry.iter().filter(|line| line.contains(") call "));
         calls.for_each(|call| assert!(allowed.iter().any(|it| call.contains(it)), "{call}"));
     }

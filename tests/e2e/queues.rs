@@ -43,6 +43,27 @@ fn over_the_default_qdisc_remark_shapes() {
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
+fn a_fast_nic_keeps_its_several_queues_and_check_says_why() {
+    let node = Node::new();
+    node.run(
+        "ip link add many up numtxqueues 4 type ifb; ip link add one up numtxqueues 1 type ifb",
+    );
+    for (name, flags, queue, root, why) in [
+        ("many", "--rate 10gbit", "virtual", "qdisc mq", "the shaper's one lock"),
+        ("many", "--rate 9gbit", "shape", "qdisc tbf", "nobody has configured"),
+        ("many", "--rate 10gbit --queue shape", "shape", "qdisc tbf", "as given"),
+        ("one", "--rate 10gbit", "shape", "qdisc tbf", "nobody has configured"),
+    ] {
+        let checks = node.remark(&format!("check {name} {flags} --json")).json().to_string();
+        assert!(checks.contains(why), "{checks}");
+        let remark = node.attach(name, flags);
+        assert_eq!(remark.status()["queue"], queue);
+        assert!(node.snapshot(name).contains(root), "{}", node.snapshot(name));
+    }
+}
+
+#[test]
+#[ignore = "needs root: cargo xtask test"]
 fn an_operators_qdisc_is_read_and_never_replaced() {
     // Among many qdiscs, the backlog is read less often.
     for spare_pairs in [0, 150] {

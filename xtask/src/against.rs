@@ -27,6 +27,8 @@ pub struct Arguments {
 /// A row of `bench --json`.
 #[derive(Deserialize)]
 struct Cost {
+    /// Only the ladder's rows have one.
+    rung: Option<String>,
     scheme: String,
     /// Releases before the fair price have none.
     fair: Option<String>,
@@ -44,20 +46,20 @@ pub fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
         for side in [round % 2, 1 - round % 2] {
             let bench = system::as_root(shell, binaries[side])?.args(["bench", "--json"]);
             let json = bench.args(&arguments.flags).quiet().ignore_stderr().read()?;
-            for Cost { scheme, fair, hook, ip_version, flows, ratio } in
+            for Cost { rung, scheme, fair, hook, ip_version, flows, ratio } in
                 serde_json::from_str::<Vec<_>>(&json)?
             {
-                let fair = fair.unwrap_or("off".into());
-                ratios.entry((scheme, fair, hook, ip_version, flows)).or_default()[side]
-                    .push(ratio);
+                let fair = fair.as_deref().unwrap_or("off");
+                let case = rung.unwrap_or(format!("{scheme}, --fair {fair}"));
+                ratios.entry((case, hook, ip_version, flows)).or_default()[side].push(ratio);
             }
         }
     }
     println!("The median ratio to an empty program, over the rounds and over one core and two.");
-    println!("scheme  fair   hook     packet   flows  other   this");
-    for ((scheme, fair, hook, ip_version, flows), sides) in ratios {
+    println!("{:36} hook     packet   flows  other   this", "case");
+    for ((case, hook, ip_version, flows), sides) in ratios {
         let [other, own] = sides.map(median);
-        println!("{scheme:7} {fair:6} {hook:8} IPv{ip_version}   {flows:7} {other:6.2} {own:6.2}");
+        println!("{case:36} {hook:8} IPv{ip_version}   {flows:7} {other:6.2} {own:6.2}");
     }
     Ok(())
 }

@@ -42,7 +42,7 @@ enum Task {
     },
     /// Run remark and the kernel's AQMs on the same loads in QEMU; takes over two hours
     Compare(compare::Arguments),
-    /// Run `remark-ctl bench` in turns with another binary's; takes twelve minutes
+    /// Run `remark-ctl bench` in turns with another binary's; takes an hour without flags
     Against(against::Arguments),
     /// Build a Debian package and a static binary for amd64 and arm64, into target/dist
     Dist(dist::Arguments),

@@ -3,11 +3,14 @@
 
 use super::fair::FairBrief;
 use super::mlp::ProbeType;
-use super::sampling::Sampling;
+use super::sampling::Quantum;
 use super::value::MAX_RATIO;
 use super::whole::{Flags, Params};
 use crate::chance::{Chance, Hazard, Random};
 use crate::wire::ethernet::{MAX_TAGS, TAG_BYTES};
+
+/// So many stay in a core's own cache, and are then quicker to read than to guess from their ceilings.
+const CACHED_ACCOUNTS: u32 = 4096;
 
 /// A packet may see some fields of one period and some of the next. The worst outcome of that is one
 /// packet that passes with no signal.
@@ -21,8 +24,11 @@ pub struct Brief {
     /// most this over its own value.
     pub(crate) price_of_reference: u64,
     pub(crate) flow_key: u64,
-    pub(crate) sampling: Sampling,
     pub(crate) fair: FairBrief,
+    pub(crate) quantum: Quantum,
+    /// Each is 1 or 0.
+    pub(crate) has_lanes: u16,
+    pub(crate) has_few_in_debt: u16,
     pub(crate) extra_bytes: i32,
     /// 1 while the last stage has to see every packet.
     pub(crate) sees_all: u16,
@@ -42,8 +48,8 @@ pub struct Brief {
 
 impl Brief {
     pub fn of(params: &Params, slot: u16) -> Self {
-        let classes = params.classes.list.iter().take(params.classes.count as usize);
-        let highest = classes.map(|class| class.hazard).fold(params.hazard, Hazard::max);
+        let highest =
+            params.classes.in_use().map(|class| class.hazard).fold(params.hazard, Hazard::max);
         let ratio = if params.value.is_on() { MAX_RATIO } else { 1 };
         let sees_all = params.overload.is_on()
             || params.flags.has(Flags::LONG_QUEUE)
@@ -69,7 +75,9 @@ impl Brief {
             circuit_mask: params.circuit_groups.saturating_sub(1),
             is_paced: params.flags.has(Flags::PACE).into(),
             is_inside_destination: params.flags.has(Flags::INSIDE_DESTINATION).into(),
-            sampling: params.value.sampling,
+            quantum: params.quantum,
+            has_few_in_debt: (params.fair.flows_in_debt < CACHED_ACCOUNTS).into(),
+            has_lanes: params.flags.has(Flags::LANES).into(),
             longest_bytes: params.frame_bytes.saturating_add(MAX_TAGS * TAG_BYTES),
             own_probes: params.mlp.own_probes(),
             slot,

@@ -23,8 +23,20 @@ pub struct Classes {
 }
 
 impl Classes {
-    pub(crate) fn first_match(&self, tuple: &Tuple) -> Option<&Class> {
-        self.list.iter().take(self.count as usize).find(|class| class.selector.matches(tuple))
+    pub fn selectors(&self) -> impl Iterator<Item = &Selector> {
+        self.in_use().map(|class| &class.selector)
+    }
+
+    pub(crate) fn in_use(&self) -> impl Iterator<Item = &Class> {
+        self.list.iter().take(self.count as usize)
+    }
+
+    /// No class before the `likely` one can match.
+    pub(crate) fn first_match(&self, tuple: &Tuple, likely: u32) -> Option<&Class> {
+        let matches = |class: &&Class| class.selector.matches(tuple);
+        let guess = &self.list[likely as usize % MAX_CLASSES];
+        (Some(guess).filter(|_| u64::from(likely) < self.count).filter(matches))
+            .or_else(|| self.in_use().find(matches))
     }
 }
 

@@ -64,7 +64,7 @@ pub struct FairParams {
     pub short_drain_ms: u32,
     /// The same for the standing queue.
     pub standing_drain_ms: u32,
-    pub reserved: u32,
+    pub flows_in_debt: u32,
     /// By the classes' accounts.
     pub class_costs: [u32; CLASS_ACCOUNTS as usize],
 }

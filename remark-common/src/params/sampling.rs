@@ -1,26 +1,94 @@
-//! Which packets the flow table counts.
+//! Which packets are counted in the tables that all CPUs share.
 //!
-//! All CPUs share the table. When each of them writes to every slot, nearly every packet waits
-//! for a cache line, though a few of the packets would tell as much.
+//! At millions of packets a second, nearly every one would wait there for a cache line, though a few
+//! of them would tell as much. So one packet in each *quantum* of bytes counts for all of it.
 
-/// One packet in a power of two, picked at random, counts for that many. The default is every packet.
+/// The fixed point of a [`Weight`].
+const WEIGHT_BITS: u32 = 8;
+/// A packet of a quarter of the quantum or more always counts for itself.
+const PARTS: u32 = 4;
+
+/// The default counts every packet.
 #[repr(transparent)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Sampling(u64);
+pub struct Quantum {
+    /// Shorter packets are sampled.
+    part_bytes: u32,
+}
 
-impl Sampling {
-    /// Rounds `packets` down to a power of two.
-    pub fn one_in(packets: u16) -> Self {
-        Self((1 << packets.max(1).ilog2()) - 1)
+impl Quantum {
+    /// Every packet is still counted, and leaves behind what those that are not will need.
+    pub const PRIMING: Self = Self { part_bytes: 1 };
+
+    pub fn of_bytes(bytes: u16) -> Self {
+        Self { part_bytes: u32::from(bytes) / PARTS }
     }
 
+    pub fn bytes(self) -> u32 {
+        self.part_bytes.wrapping_mul(PARTS)
+    }
+
+    pub fn is_on(self) -> bool {
+        self.part_bytes != 0
+    }
+}
+
+/// The bytes that a CPU has left until its next sample.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Countdown(i64);
+
+impl Countdown {
     /// `draw` is the packet's random number. A signal goes by its high bits, so this takes the low ones.
-    pub(crate) fn skips(self, draw: u32) -> bool {
-        u64::from(draw) & self.0 != 0
+    pub(crate) fn weigh(&mut self, bytes: u32, quantum: Quantum, draw: u32) -> Weight {
+        if bytes >= quantum.part_bytes {
+            return Weight::OWN;
+        }
+        self.0 = self.0.wrapping_sub(bytes.into());
+        if self.0 >= 0 {
+            return Weight::NONE;
+        }
+        // From half a quantum to one and a half, lest the samples fall in step with a flow.
+        let quantum = u64::from(quantum.bytes());
+        let gap = quantum / 2 + ((u64::from(draw as u16) * quantum) >> u16::BITS);
+        self.0 = self.0.wrapping_add(gap as i64);
+        Weight(((quantum << WEIGHT_BITS) / u64::from(bytes.max(1))) as u32)
     }
+}
 
-    /// The packets that the one with this draw counts for.
-    pub(crate) fn weight(self, draw: u32) -> u32 {
-        if self.skips(draw) { 0 } else { (self.0 as u32).wrapping_add(1) }
+/// How many packets like itself a packet counts for.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Weight(u32);
+
+impl Weight {
+    pub const NONE: Self = Self(0);
+    /// That of a packet which is not subject to sampling. A sample has more.
+    pub const OWN: Self = Self(1 << WEIGHT_BITS);
+
+    pub fn of(self, amount: u32) -> u32 {
+        ((u64::from(amount) * u64::from(self.0) + (1 << (WEIGHT_BITS - 1))) >> WEIGHT_BITS) as u32
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::chance::Random;
+
+    /// Two flows take turns, which a fixed gap could fall in step with.
+    #[test]
+    fn the_samples_of_each_flow_add_up_to_its_bytes() {
+        let (mut countdown, mut random) = (Countdown::default(), Random::from_seed(7));
+        let (sizes, mut counted, mut samples) = ([64, 192, 1500], [0; 3], 0);
+        for (flow, bytes) in (0..1_000_000).flat_map(|_| sizes.into_iter().enumerate()) {
+            let weight = countdown.weigh(bytes, Quantum::of_bytes(2048), random.draw());
+            counted[flow] += weight.of(bytes);
+            samples += u32::from(weight != Weight::NONE && weight != Weight::OWN);
+        }
+        assert!(samples.abs_diff(256_000_000 / 2048) < 500, "{samples}");
+        assert!(counted[0].abs_diff(64_000_000) < 1_000_000, "{counted:?}");
+        assert!(counted[1].abs_diff(192_000_000) < 1_000_000, "{counted:?}");
+        assert_eq!(counted[2], 1_500_000_000);
     }
 }

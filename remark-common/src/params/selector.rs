@@ -30,6 +30,17 @@ impl Network {
     pub(crate) fn contains(&self, address: Address) -> bool {
         address.masked(self.mask) == self.address
     }
+
+    /// Whether some address in it has this `byte` at that place.
+    pub(super) fn may_have(&self, at: usize, byte: u8) -> bool {
+        let byte_of = |address: Address| u128::from(address).to_be_bytes()[at];
+        byte & byte_of(self.mask) == byte_of(self.address)
+    }
+
+    pub(super) fn has_ipv4(&self) -> bool {
+        let own = core::net::Ipv4Addr::from_bits(u128::from(self.address) as u32);
+        self.contains(core::net::IpAddr::from(own).into())
+    }
 }
 
 const BY_DSCP: u16 = 1;
@@ -69,12 +80,34 @@ impl Selector {
     }
 
     pub(crate) fn matches(&self, tuple: &Tuple) -> bool {
-        let lacks = |condition| self.conditions & condition == 0;
         let in_range = |port: u16| (self.first_port..=self.last_port).contains(&port);
         let in_network = |address| self.network.contains(address);
-        (lacks(BY_DSCP) || tuple.dscp == self.dscp)
-            && (lacks(BY_PROTOCOL) || tuple.protocol == self.protocol)
-            && (lacks(BY_PORT) || tuple.has_ports != 0 && tuple.ports.into_iter().any(in_range))
-            && (lacks(BY_NETWORK) || in_network(tuple.destination) || in_network(tuple.source))
+        self.has_dscp(tuple.dscp)
+            && self.has_protocol(tuple.protocol)
+            && (self.lacks(BY_PORT)
+                || tuple.has_ports != 0 && tuple.ports.into_iter().any(in_range))
+            && (self.lacks(BY_NETWORK) || in_network(tuple.destination) || in_network(tuple.source))
+    }
+
+    pub(super) fn has_dscp(&self, dscp: u8) -> bool {
+        self.lacks(BY_DSCP) || dscp == self.dscp
+    }
+
+    pub(super) fn has_protocol(&self, protocol: u8) -> bool {
+        self.lacks(BY_PROTOCOL) || protocol == self.protocol
+    }
+
+    /// The first and the last.
+    pub(super) fn ports(&self) -> Option<(u16, u16)> {
+        (!self.lacks(BY_PORT)).then_some((self.first_port, self.last_port))
+    }
+
+    /// With no such condition, it has every address.
+    pub(super) fn network(&self) -> Network {
+        self.network
+    }
+
+    fn lacks(&self, condition: u16) -> bool {
+        self.conditions & condition == 0
     }
 }

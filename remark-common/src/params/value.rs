@@ -4,7 +4,6 @@
 //! A packet is worth its payload times the index of its flow's window. Its price is the link's,
 //! times the reference value over its own.
 
-use super::sampling::Sampling;
 use super::selector::Network;
 
 /// The future paths: the default, and those of particular destinations.
@@ -35,7 +34,6 @@ pub struct PathParams {
 pub struct ValueParams {
     /// The value that pays just the link's price, in bytes times [`INDEX_ONE`].
     pub reference: u64,
-    pub sampling: Sampling,
     /// In order of precedence. The last that counts is the default, and holds every address.
     pub paths: [PathParams; MAX_PATHS],
     /// A flow's packets are counted over spans of this length. 0 turns the scheme off.

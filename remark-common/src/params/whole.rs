@@ -5,6 +5,7 @@ use super::fair::FairParams;
 use super::feature::{Feature, Features};
 use super::l4s::L4sParams;
 use super::mlp::{MlpParams, Role};
+use super::sampling::Quantum;
 use super::value::ValueParams;
 use crate::bucket::Budget;
 use crate::chance::{Chance, Hazard};
@@ -31,6 +32,8 @@ pub struct Params {
     pub tunnel_header_bytes: u32,
     /// As `groups_for` has it, or 0 if there are no subscribers.
     pub circuit_groups: u32,
+    pub quantum: Quantum,
+    pub reserved: u32,
     /// The price of one segment.
     pub hazard: Hazard,
     /// On the kernel's monotonic clock. It stands in for the present, which costs a helper call.

@@ -6,7 +6,7 @@ use super::classify::Classified;
 use super::context::{Context, Draw};
 use super::parse::Parsed;
 use crate::params::value::{MAX_PATHS, TABLE_WINDOWS};
-use crate::params::{Feature, Params};
+use crate::params::{Feature, Params, Weight};
 use crate::runtime::{Packet, Runtime};
 use crate::state::flow::Flow;
 use crate::state::{CpuState, LISTED_FLOWS, add};
@@ -27,19 +27,17 @@ impl FlowId {
     }
 }
 
-/// Returns the packet's flow, if later stages need it.
-pub fn account(
+/// Every packet counts for itself here, since each CPU has counters of its own.
+pub fn for_link_and_class(
     cx: &mut Context<impl Packet, impl Runtime>,
     parsed: &Parsed,
     classified: Classified,
-    draw: Draw,
-) -> Option<FlowId> {
+) {
     count_for_link(cx, parsed.segments, parsed.bytes);
     if let Some(counters) = classified.counters(cx.runtime) {
         add(&mut counters.packets, parsed.segments);
         add(&mut counters.bytes, parsed.bytes);
     }
-    if cx.has(Feature::Value) { count_for_flow(cx, parsed, draw) } else { None }
 }
 
 /// For a packet with no IP header.
@@ -57,17 +55,19 @@ fn count_for_link(cx: &mut Context<impl Packet, impl Runtime>, segments: u16, by
     }
 }
 
-fn count_for_flow(
-    cx: &mut Context<impl Packet, impl Runtime>,
+/// Under the value scheme. Returns the packet's flow, if later stages need it.
+pub fn for_flow<P: Packet>(
+    cx: &mut Context<P, impl Runtime>,
     parsed: &Parsed,
     draw: Draw,
+    weight: Weight,
 ) -> Option<FlowId> {
     let (brief, &Parsed { ip, segments, bytes }) = (cx.brief, parsed);
-    if brief.sampling.skips(draw.number) && draw.rules_out_signal {
+    let is_needless = || draw.rules_out_signal && !(P::HAS_QUEUE && brief.has_lanes != 0);
+    if !cx.has(Feature::Value) || weight == Weight::NONE && !cx.has(Feature::Fair) && is_needless()
+    {
         return None;
     }
-    // Offloaded packets are too few to sample.
-    let weight = if segments == 1 { brief.sampling.weight(draw.number) } else { 1 };
     let hash = ip.flow_hash(brief.flow_key);
     if cx.runtime.shared().flow(hash).is_span_over(brief.now_ms) {
         parsed.hand_over(&mut cx.cpu.handover);

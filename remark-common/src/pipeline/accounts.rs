@@ -6,10 +6,10 @@ use super::inside;
 use super::parse::Parsed;
 use crate::lane::Lane;
 use crate::params::fair::{COST_BITS, MAX_SLOPE};
-use crate::params::{Feature, Params};
+use crate::params::{Feature, Flags, Params, Weight};
 use crate::runtime::{Host, Packet, Runtime};
 use crate::state::account::{FORGOTTEN_MS, WAYS, WINDOW_BITS};
-use crate::state::{ACCOUNTS, CpuState, HEAVIEST_GROUPS, Share, add};
+use crate::state::{ACCOUNTS, Account, Ceiling, CpuState, HEAVIEST_GROUPS, Share, add, change};
 use crate::wire::Ecn;
 
 /// In the place of a slot.
@@ -26,14 +26,22 @@ pub fn at_hand(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) -> 
     if cx.has(Feature::Hosts) || cx.has(Feature::Classes) || cx.has(Feature::Value) {
         return None;
     }
-    let (brief, hash) = (cx.brief, parsed.ip.flow_hash(cx.brief.flow_key));
-    let (flow, slope) = (hash % ACCOUNTS, brief.fair.slope.min(MAX_SLOPE));
-    let account = cx.runtime.account(flow)?;
-    (account.hash == hash && account.at_ms == brief.now_ms).then_some(Share {
-        slope,
-        flow,
+    let hash = parsed.ip.flow_hash(cx.brief.flow_key);
+    up_to_date(cx, hash)?;
+    Some(Share {
+        slope: cx.brief.fair.slope.min(MAX_SLOPE),
+        flow: hash % ACCOUNTS,
         host: NO_ACCOUNT,
     })
+}
+
+/// The account of the flow with this `hash`, if it has its first way and has had a packet in this period.
+pub fn up_to_date<'a>(
+    cx: &'a mut Context<impl Packet, impl Runtime>,
+    hash: u32,
+) -> Option<&'a mut Account> {
+    let account = cx.runtime.account(hash % ACCOUNTS)?;
+    (account.hash == hash && account.at_ms == cx.brief.now_ms).then_some(account)
 }
 
 /// For a packet that has been handed over. Leaves its share in this CPU's state.
@@ -41,12 +49,11 @@ pub fn at_hand(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) -> 
 pub fn find(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
     let cx = &mut Context::new(packet, host, None).filter(|cx| cx.has(Feature::Fair))?;
     cx.cpu.share = NO_SHARE;
-    cx.cpu.is_in_a_crowd = 0;
     let parsed = Parsed::take_over(packet, &cx.cpu.handover)?;
-    let (params, bytes) = (cx.params(), parsed.wire_bytes(cx));
+    let (params, bytes, weight) = (cx.params(), parsed.wire_bytes(cx), cx.cpu.handover.weight);
     let hash = cx.cpu.hide_from_verifier(parsed.ip.flow_hash(params.flow_key));
     let (fair, now_ms) = (&params.fair, params.now_ms());
-    let is_markable = parsed.ecn(cx) != Ecn::NOT_ECT;
+    let field = parsed.ecn(cx);
     // Under `--fair flows` a host matters only as the sender of a flood.
     let source = || parsed.ip.addresses().unwrap_or_default()[0];
     let address = if cx.has(Feature::Hosts) { cx.cpu.host } else { source() };
@@ -60,24 +67,37 @@ pub fn find(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
     let account = cx.runtime.account(slot)?;
     let (silence_ms, mut may_be_sparse) = (account.silence_ms(now_ms), true);
     let is_idle = silence_ms > fair.idle_ms;
+    if weight == Weight::NONE {
+        // Only a packet that counts can open an account.
+        (account.hash == hash).then_some(())?;
     // A sender that changes port with every packet would otherwise never run up a debt.
-    if account.hash != hash || is_idle && !account.is_bulk(now_ms) {
+    } else if account.hash != hash || is_idle && !account.is_bulk(now_ms) {
+        let bytes = weight.of(bytes);
         let costed_bytes = (u64::from(bytes).wrapping_mul(cost) >> COST_BITS).min(u32::MAX.into());
-        may_be_sparse =
-            cx.runtime.shared().admit_newcomer(host_hash, (bytes, costed_bytes as u32), params)?;
+        let has_plenty =
+            cx.runtime.shared().admit_newcomer(host_hash, (bytes, costed_bytes as u32), params);
+        add(&mut cx.cpu.counters.crowded, has_plenty != Some(true));
+        may_be_sparse = has_plenty?;
     }
     cx.cpu.share.flow = slot;
-    let account = cx.runtime.account(slot)?;
     // With no idle account to take, the flow shares one.
-    if is_idle && account.hash != hash {
-        account.open(hash, cx.cpu.random.draw());
+    if is_idle && cx.runtime.account(slot)?.hash != hash {
+        cx.runtime.account(slot)?.open(hash, cx.cpu.random.draw());
+        if slot == hash % ACCOUNTS {
+            // Most likely it was left by the flow that has ended there. Any other raises it again.
+            change(cx.runtime.shared().ceiling(hash), |_| Ceiling::CLEAR);
+        }
+    }
+    let account = cx.runtime.account(slot)?;
+    if params.flags.has(Flags::L4S) {
+        account.note_field(field);
     }
     if silence_ms == 0 {
         return Some(());
     }
     let (at_ms, was_in_debt) = (account.at_ms, account.excess(slope) != 0);
     let is_active = !is_idle || account.is_running_bulk(silence_ms);
-    account.update_flow(fair, now_ms, cost, slope, is_markable);
+    account.update_flow(fair, now_ms, cost, slope, field != Ecn::NOT_ECT);
     if is_active {
         let time = (u64::from(silence_ms) << (2 * COST_BITS)).checked_div(cost).unwrap_or(0);
         // Its debt has fallen through the silence. If that is gone, it lasted for about half.
@@ -130,8 +150,17 @@ fn cost_of(cx: &mut Context<impl Packet, impl Runtime>, host_hash: u32) -> Optio
 
 /// The slot that has `hash`, or else that of its ways which has been silent the longest. Its first
 /// way is preferred while that is long out of use, since [`at_hand`] looks only there.
-#[inline(never)]
 fn choose_slot(runtime: &mut impl Runtime, hash: u32, now_ms: u32) -> u32 {
+    let first = hash % ACCOUNTS;
+    if runtime.account(first).is_some_and(|it| it.hash == hash) {
+        first
+    } else {
+        search_ways(runtime, hash, now_ms)
+    }
+}
+
+#[inline(never)]
+fn search_ways(runtime: &mut impl Runtime, hash: u32, now_ms: u32) -> u32 {
     let (mut oldest, mut longest_ms) = (hash % ACCOUNTS, 0);
     for way in 0..WAYS {
         let slot = (hash ^ way) % ACCOUNTS;

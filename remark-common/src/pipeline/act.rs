@@ -12,10 +12,11 @@ use super::{control_traffic, mlp_end};
 use crate::lane::Lane;
 use crate::params::fair::{HELD_EXCESS, LEVEL_BITS};
 use crate::params::mlp::Role;
-use crate::params::{Feature, Flags};
-use crate::runtime::{Event, Packet, Runtime, Verdict};
-use crate::state::{Share, Standing, add};
+use crate::params::{Feature, Flags, Weight};
+use crate::runtime::{Event, Host, Packet, Runtime, Verdict};
+use crate::state::{Ceiling, Share, Standing, add};
 use crate::wire::Ecn;
+use crate::wire::ip::Ip;
 
 pub fn act(
     cx: &mut Context<impl Packet, impl Runtime>,
@@ -32,12 +33,16 @@ pub fn act(
         give(signal, cx, parsed, classified, flow)
     };
     if cx.has(Feature::Fair) && verdict != Verdict::Drop {
-        charge(cx, parsed, cx.cpu.share, cx.cpu.l4s.has_lane != 0);
+        charge(cx, parsed, cx.cpu.share, cx.cpu.handover.weight, cx.cpu.l4s.has_lane != 0);
     }
     if cx.cpu.l4s.has_lane != 0 {
         cx.packet.take_lane(Lane::L4s);
     }
-    if verdict == Verdict::Drop || has_long_queue(cx) {
+    // A mark may have moved the packet's bytes.
+    let may_be_control = |ip: Ip| control_traffic::may_be(&ip);
+    if (verdict == Verdict::Drop || has_long_queue(cx))
+        && Ip::at(cx.packet.bytes(), ip.offset, cx.packet.length()).is_some_and(may_be_control)
+    {
         let is_control =
             control_traffic::admit(cx.packet, cx.runtime, cx.params(), Some(ip.offset));
         if is_control && verdict == Verdict::Drop {
@@ -92,27 +97,38 @@ pub fn charge(
     cx: &mut Context<impl Packet, impl Runtime>,
     parsed: &Parsed,
     share: Share,
+    weight: Weight,
     has_lane: bool,
 ) {
-    let bytes = parsed.wire_bytes(cx);
+    let (bytes, is_counted) = (weight.of(parsed.wire_bytes(cx)), weight != Weight::NONE);
     if cx.has(Feature::Hosts)
+        && is_counted
         && let Some(host) = cx.runtime.account(share.host)
     {
         host.charge_host(bytes);
     }
-    let Some(flow) = cx.runtime.account(share.flow) else { return };
+    let Some(flow) = cx.runtime.account(share.flow) else {
+        // No packet of its flow has been counted yet.
+        return if is_counted { () } else { cx.packet.take_lane(Lane::Fast) };
+    };
     let (excess, counters) = (flow.excess(share.slope), &mut cx.cpu.counters);
     if excess != 0 {
-        let weight = u64::from(excess.min(HELD_EXCESS)).pow(2) >> LEVEL_BITS;
+        let squared = u64::from(excess.min(HELD_EXCESS)).pow(2) >> LEVEL_BITS;
         add(&mut counters.indebted_bytes, bytes);
-        add(&mut counters.weighted_bytes, weight * u64::from(bytes));
+        add(&mut counters.weighted_bytes, squared * u64::from(bytes));
     }
-    let lane = flow.charge_flow(bytes, &cx.brief.fair);
+    let lane = if is_counted { flow.charge_flow(bytes, &cx.brief.fair) } else { flow.lane() };
+    let has_stood = flow.has_stood();
+    if is_counted && cx.brief.quantum.is_on() {
+        let is_behind = cx.brief.has_lanes != 0 && lane != Lane::Fast;
+        let (hash, needed) = (flow.hash, Ceiling::over(flow.excess(share.slope), is_behind));
+        cx.runtime.shared().ceiling(hash).follow(needed);
+    }
     match lane {
         _ if has_lane => return,
         Lane::Standing => return add(&mut counters.standing_bytes, bytes),
         Lane::Fast => add(&mut counters.sparse_bytes, bytes),
-        Lane::Short if !flow.has_stood() => add(&mut counters.short_bytes, bytes),
+        Lane::Short if !has_stood => add(&mut counters.short_bytes, bytes),
         Lane::Short | Lane::L4s => {}
     }
     cx.packet.take_lane(lane);
@@ -148,12 +164,7 @@ fn give(
             log_rarely(Event::MarkFailed, cx.runtime, cx.cpu);
             return Verdict::Pass;
         }
-        add(&mut cx.cpu.counters.marked, parsed.segments);
-        if cx.cpu.l4s.is_l4s == 0 {
-            add(&mut cx.cpu.counters.signals, 1u32);
-        } else {
-            add(&mut cx.cpu.counters.l4s_marked, parsed.segments);
-        }
+        count_mark(cx, parsed, cx.cpu.l4s.is_l4s != 0);
         record_mark(cx, parsed, classified);
     }
     if let Some(id) = flow {
@@ -202,16 +213,43 @@ fn record_drop(
 ) {
     if cx.has(Feature::Hosts)
         && cx.params().flags.has(Flags::DOWNLOAD)
+        && cx.cpu.handover.weight != Weight::NONE
         && let Some(host) = cx.runtime.account(cx.cpu.share.host)
     {
-        host.charge_waste(parsed.bytes);
+        host.charge_waste(cx.cpu.handover.weight.of(parsed.bytes));
     }
-    let (least_bytes, counters) = (cx.params().least_bytes, &mut cx.cpu.counters);
-    add(&mut counters.dropped, parsed.segments);
-    add(&mut counters.dropped_bytes, parsed.bytes.max(least_bytes));
-    add(&mut counters.signals, 1u32);
-    add(&mut counters.l4s_dropped, parsed.segments.wrapping_mul(cx.cpu.l4s.is_l4s));
+    count_drop(cx, parsed, cx.cpu.l4s.is_l4s != 0);
     if let Some(counters) = classified.counters(cx.runtime) {
         add(&mut counters.dropped, parsed.segments);
     }
+}
+
+pub fn count_mark(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed, is_l4s: bool) {
+    let counters = &mut cx.cpu.counters;
+    add(&mut counters.marked, parsed.segments);
+    if is_l4s {
+        add(&mut counters.l4s_marked, parsed.segments);
+    } else {
+        add(&mut counters.signals, 1u32);
+    }
+}
+
+pub fn count_drop(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed, is_l4s: bool) {
+    let least_bytes = if cx.has(Feature::Padding) { cx.params().least_bytes } else { 0 };
+    let counters = &mut cx.cpu.counters;
+    add(&mut counters.dropped, parsed.segments);
+    add(&mut counters.dropped_bytes, parsed.bytes.max(least_bytes));
+    add(&mut counters.signals, 1u32);
+    if is_l4s {
+        add(&mut counters.l4s_dropped, parsed.segments);
+    }
+}
+
+/// Makes a mark that has been decided on and counted, in the IP header that the handover points to.
+pub fn mark_last(packet: &impl Packet, host: &mut impl Host) -> Verdict {
+    let mut mark = || {
+        let offset = Context::new(packet, host, None)?.cpu.handover.ip_offset;
+        set_ecn(packet, &Ip::at(packet.bytes(), offset, packet.length())?, Ecn::CE, false)
+    };
+    mark().map_or(Verdict::Pass, |()| Verdict::Mark)
 }

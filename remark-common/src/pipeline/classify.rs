@@ -32,13 +32,14 @@ impl Classified {
 
 pub fn classify(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) -> Classified {
     let ip = &parsed.ip;
-    let (account, hazard) = if cx.has(Feature::Classes) {
-        find_class(cx.packet, cx.params(), cx.cpu, ip.offset);
-        (cx.cpu.handover.account, cx.cpu.handover.hazard)
-    } else {
-        (NO_CLASS, Hazard::default())
-    };
-    Classified { account, hazard }
+    let candidates = if cx.has(Feature::Classes) { cx.runtime.sieve().candidates(ip) } else { 0 };
+    if candidates == 0 {
+        return Classified { account: NO_CLASS, hazard: Hazard::default() };
+    }
+    // By way of the map, so that the verifier checks the search once.
+    (cx.cpu.handover.ip_offset, cx.cpu.handover.account) = (ip.offset, candidates.into());
+    find_class(cx.packet, cx.params(), cx.cpu);
+    Classified { account: cx.cpu.handover.account, hazard: cx.cpu.handover.hazard }
 }
 
 /// Whether the packet's ECN field carries the maximum link price, and no marks. For most packets it
@@ -73,10 +74,12 @@ fn read_tuple<'a>(packet: &impl Packet, cpu: &'a mut CpuState, ip_offset: u32) -
     &cpu.tuple
 }
 
-/// Leaves its answer in the handover. Out of line, since the loop needs every register.
+/// Finds the sieve's candidates in the handover, and leaves its answer there. Out of line, since the
+/// loop needs every register.
 #[inline(never)]
-fn find_class(packet: &impl Packet, params: &Params, cpu: &mut CpuState, ip_offset: u32) {
-    let class = params.classes.first_match(read_tuple(packet, cpu, ip_offset));
+fn find_class(packet: &impl Packet, params: &Params, cpu: &mut CpuState) {
+    let likely = cpu.hide_from_verifier(cpu.handover.account.trailing_zeros());
+    let class = params.classes.first_match(read_tuple(packet, cpu, cpu.handover.ip_offset), likely);
     (cpu.handover.account, cpu.handover.hazard) =
         class.map_or((NO_CLASS, Hazard::default()), |class| (class.account as u32, class.hazard));
 }

@@ -1,6 +1,6 @@
 //! What every stage is given.
 
-use crate::params::{Brief, Feature, Features, Params, RING_SLOTS, Ring};
+use crate::params::{Brief, Feature, Features, Params, RING_SLOTS, Ring, Weight};
 use crate::runtime::{Host, Runtime};
 use crate::state::CpuState;
 
@@ -40,6 +40,20 @@ impl<'a, P, R: Runtime> Context<'a, P, R> {
 
     pub fn has(&self, feature: Feature) -> bool {
         self.known.map_or_else(|| self.runtime.has(feature), |known| known.has(feature))
+    }
+
+    /// Whether the program has been compiled for just these `features`.
+    pub fn is_made_for(&self, features: Features) -> bool {
+        self.known == Some(features)
+    }
+
+    pub fn is_made_without(&self, feature: Feature) -> bool {
+        self.known.is_some_and(|known| !known.has(feature))
+    }
+
+    /// For a packet of `bytes` with this `draw`.
+    pub fn weigh(&mut self, bytes: u32, draw: u32) -> Weight {
+        self.cpu.countdown.weigh(bytes, self.brief.quantum, draw)
     }
 
     pub fn draw(&mut self, segments: u16) -> Draw {

@@ -5,8 +5,13 @@
 use crate::lane::Lane;
 use crate::params::{Flags, Params};
 use crate::runtime::{Packet, Runtime};
-use crate::wire::control::{Kind, kind_of, link_control_type};
+use crate::wire::control::{Kind, is_surely_data, kind_of, link_control_type};
 use crate::wire::ip::Ip;
+
+/// Spares nearly every packet the call of [`admit`].
+pub fn may_be(ip: &Ip) -> bool {
+    !is_surely_data(ip.bytes, ip.next_header())
+}
 
 /// Tells whether the packet is control traffic within its budget, and if so sends it ahead of a long
 /// queue. Out of line, since only a drop or a long queue asks.

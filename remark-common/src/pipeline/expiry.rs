@@ -18,11 +18,20 @@ pub fn has_expired(params: &Params, runtime: &impl Runtime, cpu: &mut CpuState) 
     if cpu.tick != tick {
         (cpu.tick, cpu.now_ns) = (tick, runtime.now_ns());
     }
-    let expired = cpu.now_ns > params.issued_ns.wrapping_add(LIFETIME_NS);
+    let expired = !is_fresh_at(cpu.now_ns, params);
     if expired {
         log_rarely(Event::Expired, runtime, cpu);
     }
     expired
+}
+
+/// Whether [`has_expired`] would say no without reading the clock.
+pub fn is_surely_fresh(params: &Params, runtime: &impl Runtime, cpu: &CpuState) -> bool {
+    cpu.tick == runtime.tick() && is_fresh_at(cpu.now_ns, params)
+}
+
+fn is_fresh_at(now_ns: u64, params: &Params) -> bool {
+    now_ns <= params.issued_ns.wrapping_add(LIFETIME_NS)
 }
 
 /// By the clock as [`has_expired`] has left it.

@@ -3,11 +3,12 @@
 use super::classify::is_selected_for_mlp;
 use super::context::Context;
 use super::parse::Parsed;
+use crate::lane::Lane;
 use crate::params::fair::{HELD_EXCESS, LEVEL_BITS};
 use crate::params::l4s::{L4sParams, coupled_chance};
-use crate::params::{Feature, Flags};
+use crate::params::{Feature, Flags, Weight};
 use crate::runtime::{Host, Packet, Runtime, Verdict};
-use crate::state::{Account, Treatment, add};
+use crate::state::{Account, CpuState, Handover, add};
 use crate::wire::Ecn;
 
 /// A flow with this excess is about to be dropped, and leaves the lane whatever its length.
@@ -22,24 +23,69 @@ pub fn may_apply(cx: &Context<impl Packet, impl Runtime>, parsed: &Parsed) -> bo
     u16::from(parsed.ip.traffic_class()) & cx.brief.l4s_bit != 0
 }
 
+/// For a packet in the L4S lane that sampling leaves out. Whether [`weigh`] would mark it, for a flow with
+/// this `level` and `credit_bytes`.
+pub fn marks_uncounted(
+    cx: &Context<impl Packet, impl Runtime>,
+    (level, credit_bytes): (u32, u32),
+    draw: u32,
+) -> bool {
+    let wait_ns = cx.cpu.l4s_wait_ns;
+    coupled_chance(level).covers(draw)
+        || wait_ns != 0 && wait_ns > cx.params().l4s.bearable_ns(credit_bytes, other_half(draw))
+}
+
+/// Whether a packet that [`may_apply`] to is surely of L4S.
+pub fn surely_applies(cx: &Context<impl Packet, impl Runtime>, parsed: &Parsed) -> bool {
+    parsed.ip.ecn() == Ecn::ECT_1 && !cx.has(Feature::Mlp)
+}
+
+/// Whether [`weigh`] would leave a flow of this `excess` in the lane, and its account as it is.
+pub fn stays(account: &Account, excess: u32, wait_ns: u64, l4s: &L4sParams) -> bool {
+    account.is_l4s() && !account.builds_queue() && !builds_queue(account, excess, wait_ns, l4s)
+}
+
+/// Counts a packet that sampling leaves out, and puts it in the lane.
+pub fn admit_uncounted(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) {
+    count(cx, parsed);
+    cx.packet.take_lane(Lane::L4s);
+}
+
+/// A second random number from the first.
+fn other_half(draw: u32) -> u32 {
+    draw << 16
+}
+
+fn count(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) {
+    add(&mut cx.cpu.counters.l4s_packets, parsed.segments);
+    add(&mut cx.cpu.counters.l4s_bytes, parsed.bytes);
+}
+
 /// For a packet that has been handed over. Leaves its treatment in this CPU's state.
 #[inline(never)]
 pub fn weigh(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
     let cx = &mut Context::new(packet, host, None)?;
-    cx.cpu.l4s = Treatment::default();
     let params = Some(cx.params()).filter(|params| params.flags.has(Flags::L4S))?;
     let parsed = &Parsed::take_over(packet, &cx.cpu.handover)?;
     if !is_l4s(cx, parsed) {
         return None;
     }
     cx.cpu.l4s.is_l4s = 1;
-    add(&mut cx.cpu.counters.l4s_packets, parsed.segments);
-    add(&mut cx.cpu.counters.l4s_bytes, parsed.bytes);
+    count(cx, parsed);
 
-    let (l4s, now_ns) = (&params.l4s, cx.runtime.precise_ns());
-    let wait_ns = cx.runtime.shared().l4s_queue.wait_ns(now_ns);
+    let (l4s, Handover { weight, draw, .. }) = (&params.l4s, cx.cpu.handover);
+    let mut now_ns = 0;
+    if weight != Weight::NONE {
+        now_ns = cx.runtime.precise_ns();
+        cx.cpu.l4s_wait_ns = cx.runtime.shared().l4s_queue.wait_ns(now_ns);
+    }
+    let wait_ns = cx.cpu.l4s_wait_ns;
     let (level, credit_bytes) = if cx.has(Feature::Fair) {
-        let account = cx.runtime.account(cx.cpu.share.flow)?;
+        let Some(account) = cx.runtime.account(cx.cpu.share.flow) else {
+            // No packet of its flow has been counted yet, or this one is refused.
+            cx.cpu.l4s.has_lane = (weight == Weight::NONE).into();
+            return None;
+        };
         let excess = account.excess(cx.cpu.share.slope);
         let is_out = cx.cpu.is_in_a_crowd != 0 || builds_queue(account, excess, wait_ns, l4s);
         account.set_builds_queue(is_out);
@@ -52,11 +98,16 @@ pub fn weigh(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
         let of_class = l4s.class_levels.get(class).filter(|_| cx.has(Feature::Classes));
         (*of_class.unwrap_or(&l4s.level), 0)
     };
-    cx.cpu.l4s.is_marked = coupled_chance(level).covers(cx.cpu.random.draw()).into();
+    // Under sampling, by the numbers that `marks_uncounted` has seen.
+    let draw_or =
+        |cpu: &mut CpuState, seen| if weight == Weight::OWN { cpu.random.draw() } else { seen };
+    cx.cpu.l4s.is_marked = coupled_chance(level).covers(draw_or(cx.cpu, draw)).into();
     if cx.cpu.l4s.has_lane != 0 {
-        let bearable_ns = l4s.bearable_ns(credit_bytes, cx.cpu.random.draw());
+        let bearable_ns = l4s.bearable_ns(credit_bytes, draw_or(cx.cpu, other_half(draw)));
         cx.cpu.l4s.is_marked |= u32::from(wait_ns > bearable_ns);
-        join_queue(cx, parsed, wait_ns, now_ns);
+        if weight != Weight::NONE {
+            join_queue(cx, parsed, weight, now_ns);
+        }
     }
     Some(())
 }
@@ -106,15 +157,16 @@ fn builds_queue(account: &Account, excess: u32, wait_ns: u64, l4s: &L4sParams) -
 fn join_queue(
     cx: &mut Context<impl Packet, impl Runtime>,
     parsed: &Parsed,
-    wait_ns: u64,
+    weight: Weight,
     now_ns: u64,
 ) {
-    let (bytes, service) = (parsed.wire_bytes(cx), &cx.params().l4s.service);
+    let (bytes, packets) = (weight.of(parsed.wire_bytes(cx)), weight.of(parsed.segments.into()));
+    let (wait_ns, service) = (cx.cpu.l4s_wait_ns, &cx.params().l4s.service);
     if wait_ns < LONGEST_WAIT_NS {
         cx.runtime.shared().l4s_queue.charge(bytes, service, now_ns);
     }
     let counters = &mut cx.cpu.counters;
-    add(&mut counters.l4s_queued_packets, parsed.segments);
+    add(&mut counters.l4s_queued_packets, packets);
     add(&mut counters.l4s_queued_bytes, bytes);
-    add(&mut counters.l4s_waited_ns, wait_ns.wrapping_mul(parsed.segments.into()));
+    add(&mut counters.l4s_waited_ns, wait_ns.wrapping_mul(packets.into()));
 }

@@ -11,6 +11,8 @@
 //!
 //! A call can cost as much as all five, so the eBPF build inlines everything, and only what is rare
 //! is a function of its own. In BPF such a function can have five arguments at most.
+//!
+//! Nearly every packet goes the whole way in [`start`]. For the others it names the [`Leg`] to go on with.
 
 mod account;
 mod accounts;
@@ -28,17 +30,20 @@ mod probability;
 mod reverse;
 mod rewrite;
 mod subscriber;
+mod tally;
+mod uncounted;
 
+pub use act::mark_last;
 pub use expiry::has_controller;
 pub use reverse::run_reverse;
 
 use core::hint::black_box;
 use core::num::NonZeroU32;
 
-use crate::params::{Feature, Features};
-use crate::runtime::{Host, Packet, Runtime, Verdict};
+use crate::params::{Feature, Features, Weight};
+use crate::runtime::{Host, Leg, Packet, Runtime, Step, Verdict};
+use crate::state::Handover;
 use crate::state::circuit::NO_CIRCUIT;
-use crate::wire::ethernet;
 use crate::wire::ip::Version;
 use account::FlowId;
 use classify::{Classified, NO_CLASS};
@@ -46,115 +51,168 @@ use context::Context;
 use parse::Parsed;
 
 /// Counts a packet, decides on it, and marks it if that is the verdict.
+pub fn run(packet: &impl Packet, host: &mut impl Host) -> Verdict {
+    let mut step = start(packet, host, None);
+    loop {
+        step = match step {
+            Step::End(verdict) => return verdict,
+            Step::Go(Leg::Odd) => start_odd(packet, host),
+            Step::Go(Leg::Finish) => Step::End(finish(packet, host)),
+            Step::Go(Leg::Mark) => Step::End(mark_last(packet, host)),
+        }
+    }
+}
+
+/// The stages for a usual packet, as far as they take no search and no clock.
 ///
 /// A caller that has the host's features as a constant can pass them as `known`. The compiler then
 /// leaves out what is off, and sets no registers aside for it.
-pub fn run(packet: &impl Packet, host: &mut impl Host, known: Option<Features>) -> Verdict {
-    let Some(cx) = &mut Context::new(packet, host, known) else { return Verdict::Pass };
-    // In network order, as it lies in the frame.
-    let ethertype = parse::outer_type(cx).map(u16::to_be);
-    // Every packet goes on in the same way. The compiler makes a copy of that for each of the first
-    // two cases, in which it knows every offset.
-    let verdict = if ethertype == Some(ethernet::IPV4.to_be())
-        && let Some(parsed) = parse::plain(cx, Version::V4)
+pub fn start(packet: &impl Packet, host: &mut impl Host, known: Option<Features>) -> Step {
+    let Some(cx) = &mut Context::new(packet, host, known) else { return Step::PASS };
+    // The compiler makes a copy of the stages for each of these cases, in which it knows where every
+    // field lies from the start of IP. With any features, that would be too many copies.
+    if known.is_some() {
+        let untagged = |version| parse::untagged(cx, version);
+        if let Some(parsed) = untagged(Version::V4) {
+            return after_parsing(cx, &parsed);
+        }
+        if let Some(parsed) = untagged(Version::V6) {
+            return after_parsing(cx, &parsed);
+        }
+    }
+    let found = parse::locate_plain(cx);
+    if let Some((offset, Version::V4)) = found
+        && let Some(parsed) = parse::plain(cx, offset, Version::V4)
     {
         after_parsing(cx, &parsed)
-    } else if ethertype == Some(ethernet::IPV6.to_be())
-        && let Some(parsed) = parse::plain(cx, Version::V6)
+    } else if let Some((offset, Version::V6)) = found
+        && let Some(parsed) = parse::plain(cx, offset, Version::V6)
     {
         after_parsing(cx, &parsed)
     } else {
-        run_any(packet, host)
-    };
-    if let Some(verdict) = verdict {
-        return verdict;
+        Step::Go(Leg::Odd)
     }
-    // Called from here, since Linux 6.1 has no stack for it any deeper.
-    if known.is_none_or(|known| known.has(Feature::Hosts) || known.has(Feature::Nat)) {
-        inside::find(packet, host);
-    }
-    if Context::new(packet, host, known).is_some_and(|cx| cx.has(Feature::Subscribers))
-        && let Some(signal) = subscriber::weigh(packet, host)
-    {
-        let Some(cx) = &mut Context::new(packet, host, known) else { return Verdict::Pass };
-        if signal == Verdict::Pass && cx.brief.sees_all == 0 {
-            return signal;
-        }
-        // It has no account under the fair price, and no lane.
-        (cx.cpu.circuit_signal, cx.cpu.l4s) = (signal as u32, Default::default());
-        cx.cpu.share = accounts::NO_SHARE;
-        return after_accounting(packet, host).unwrap_or(Verdict::Pass);
-    }
-    if known.is_none_or(|known| known.has(Feature::Fair)) {
-        accounts::find(packet, host);
-    }
-    l4s::weigh(packet, host);
-    after_accounting(packet, host).unwrap_or(Verdict::Pass)
 }
 
-/// For tagged, offloaded and odd packets. It returns what [`after_parsing`] does.
-#[inline(never)]
-fn run_any(packet: &impl Packet, host: &mut impl Host) -> Option<Verdict> {
+/// As [`start`], for offloaded and odd packets.
+pub fn start_odd(packet: &impl Packet, host: &mut impl Host) -> Step {
     parse::pull_headers(packet, host);
-    let Some(cx) = &mut Context::new(packet, host, None) else { return Some(Verdict::Pass) };
+    let Some(cx) = &mut Context::new(packet, host, None) else { return Step::PASS };
     let Some(parsed) = parse::any(cx) else {
         account::unparsed(cx);
-        return Some(act::on_unparsed(cx));
+        return Step::End(act::on_unparsed(cx));
     };
     // By way of the map, the verifier forgets how it got here, and checks what follows far fewer times.
     parsed.hand_over(&mut cx.cpu.handover);
-    let Some(parsed) = Parsed::take_over(packet, black_box(&cx.cpu.handover)) else {
-        return Some(Verdict::Pass);
-    };
-    after_parsing(cx, &parsed)
+    Parsed::take_over(packet, black_box(&cx.cpu.handover))
+        .map_or(Step::PASS, |parsed| after_parsing(cx, &parsed))
 }
 
-/// `None` if the packet has been handed over to [`after_accounting`].
-fn after_parsing(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) -> Option<Verdict> {
+fn after_parsing(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) -> Step {
+    let (is_fair, may_be_l4s) = (cx.has(Feature::Fair), l4s::may_apply(cx, parsed));
+    if may_be_l4s && cx.is_made_without(Feature::Fair) {
+        // Its code would take registers from all other packets.
+        return Step::Go(Leg::Odd);
+    }
     let class = classify::classify(cx, parsed);
     let draw = cx.draw(parsed.segments);
-    let flow = account::account(cx, parsed, class, draw);
+    account::for_link_and_class(cx, parsed, class);
     let circuit = if cx.has(Feature::Subscribers) {
         subscriber::at_hand(cx, parsed)
     } else {
         Some(NO_CIRCUIT)
     };
+    // No other packet writes to a table that all CPUs share, but for a circuit's, which is counted in full.
+    let weight = if circuit == Some(NO_CIRCUIT) && (is_fair || cx.has(Feature::Value) || may_be_l4s)
+    {
+        cx.weigh(parsed.bytes, draw.number)
+    } else {
+        Weight::OWN
+    };
+    if is_fair
+        && weight == Weight::NONE
+        && let Some(step) = uncounted::decide(cx, parsed, class, draw.number)
+    {
+        return step;
+    }
+    let (flow, mut share) = (account::for_flow(cx, parsed, draw, weight), None);
     if circuit != Some(NO_CIRCUIT) {
         if circuit.is_some_and(|slot| subscriber::passes_quietly(cx, parsed, slot)) {
-            return Some(Verdict::Pass);
+            return Step::PASS;
         }
-    } else if l4s::may_apply(cx, parsed) {
-        // Its signal depends on the very moment, so nothing rules one out.
-    } else if cx.has(Feature::Fair) {
-        if let Some(share) = accounts::at_hand(cx, parsed)
+    } else if is_fair {
+        share = accounts::at_hand(cx, parsed);
+        // An L4S packet's signal depends on the very moment, so nothing rules one out.
+        if let Some(share) = share
+            && weight == Weight::OWN
+            && !may_be_l4s
             && fair_price::is_ruled_out(cx, parsed, share)
         {
-            act::charge(cx, parsed, share, false);
-            return Some(act::without_signal(cx, parsed, class, flow));
+            act::charge(cx, parsed, share, weight, false);
+            return Step::End(act::without_signal(cx, parsed, class, flow));
         }
     } else if probability::is_ruled_out(cx, parsed, flow, draw) {
-        return Some(act::without_signal(cx, parsed, class, flow));
+        if !may_be_l4s {
+            return Step::End(act::without_signal(cx, parsed, class, flow));
+        }
+        if weight == Weight::NONE
+            && class.account == NO_CLASS
+            && l4s::surely_applies(cx, parsed)
+            && !l4s::marks_uncounted(cx, (cx.params().l4s.level, 0), draw.number)
+        {
+            l4s::admit_uncounted(cx, parsed);
+            return Step::PASS;
+        }
     }
+    if let Some(share) = share {
+        cx.cpu.share = share;
+    }
+    (cx.cpu.l4s, cx.cpu.is_in_a_crowd) = Default::default();
     let handover = &mut cx.cpu.handover;
     parsed.hand_over(handover);
-    (handover.account, handover.hazard) = (class.account, class.hazard);
+    (handover.account, handover.hazard, handover.weight) = (class.account, class.hazard, weight);
     (handover.flow, handover.draw) = (flow.map_or(0, |id| id.0.get()), draw.number);
-    None
+    (handover.may_be_l4s, handover.has_share) = (may_be_l4s.into(), share.is_some().into());
+    Step::Go(Leg::Finish)
 }
 
-/// Out of line, so that the few packets that get this far cost the others no registers.
-#[inline(never)]
-fn after_accounting(packet: &impl Packet, host: &mut impl Host) -> Option<Verdict> {
+/// The rest of the stages, for a packet that has been handed over.
+pub fn finish(packet: &impl Packet, host: &mut impl Host) -> Verdict {
+    find_price(packet, host).and_then(|()| signal_and_act(packet, host)).unwrap_or(Verdict::Pass)
+}
+
+/// Leaves in this CPU's state all that the packet's price depends on. `None` if it simply passes.
+fn find_price(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
+    let cx = Context::new(packet, host, None)?;
+    let has_subscribers = cx.has(Feature::Subscribers);
+    if cx.has(Feature::Hosts) || cx.has(Feature::Nat) {
+        inside::find(packet, host);
+    }
+    if has_subscribers && let Some(signal) = subscriber::weigh(packet, host) {
+        let cx = Context::new(packet, host, None)?;
+        // It has no account under the fair price, and no lane.
+        (cx.cpu.circuit_signal, cx.cpu.share) = (signal as u32, accounts::NO_SHARE);
+        return (signal != Verdict::Pass || cx.brief.sees_all != 0).then_some(());
+    }
+    let cx = Context::new(packet, host, None)?;
+    if cx.has(Feature::Fair) && cx.cpu.handover.has_share == 0 {
+        accounts::find(packet, host);
+    }
+    if Context::new(packet, host, None)?.cpu.handover.may_be_l4s != 0 {
+        l4s::weigh(packet, host);
+    }
+    Some(())
+}
+
+fn signal_and_act(packet: &impl Packet, host: &mut impl Host) -> Option<Verdict> {
     let cx = &mut Context::new(packet, host, None)?;
-    let handover = cx.cpu.handover;
-    let parsed = &Parsed::take_over(packet, &handover)?;
+    let Handover { account, hazard, flow, draw, .. } = cx.cpu.handover;
+    let parsed = &Parsed::take_over(packet, &cx.cpu.handover)?;
     // Asking for the features again lets the verifier remove the code of those that are off.
-    let class = Classified {
-        account: if cx.has(Feature::Classes) { handover.account } else { NO_CLASS },
-        hazard: handover.hazard,
-    };
+    let class =
+        Classified { account: if cx.has(Feature::Classes) { account } else { NO_CLASS }, hazard };
     let has_flows = cx.has(Feature::Value) && cx.params().value.is_on();
-    let flow = NonZeroU32::new(handover.flow).filter(|_| has_flows).map(FlowId);
+    let flow = NonZeroU32::new(flow).filter(|_| has_flows).map(FlowId);
 
     let has_circuit = cx.has(Feature::Subscribers) && cx.cpu.circuit != NO_CIRCUIT;
     let signal = if has_circuit {
@@ -162,13 +220,13 @@ fn after_accounting(packet: &impl Packet, host: &mut impl Host) -> Option<Verdic
     } else if cx.has(Feature::Fair) {
         fair_price::signal(cx, parsed, flow)
     } else {
-        probability::signal(cx, parsed, class, flow, handover.draw)
+        probability::signal(cx, parsed, class, flow, draw)
     };
     let signal = l4s::signal(cx, parsed, signal);
     let verdict = act::act(cx, parsed, class, flow, signal);
     if cx.has(Feature::Subscribers) {
         // A mark may have moved the packet's bytes, so only its sizes are read.
-        subscriber::record(cx, parsed, verdict);
+        tally::record(cx, parsed, verdict);
     }
     Some(verdict)
 }

@@ -6,7 +6,7 @@ use crate::runtime::{Host, Packet, Runtime};
 use crate::state::Handover;
 use crate::wire::ip::{Ip, Version, v4, v6};
 use crate::wire::transport::{Transport, tcp};
-use crate::wire::{Ecn, ethernet};
+use crate::wire::{Bytes, Ecn, ethernet};
 
 /// The start of the transport header, with the ports and MLP's id. Whoever leaves that much in the
 /// linear part of a buffer leaves the whole header there.
@@ -63,25 +63,59 @@ impl<'a> Parsed<'a> {
     }
 }
 
-/// The EtherType for [`plain`], if the packet is an Ethernet frame that is long enough for that.
-pub fn outer_type(cx: &Context<impl Packet, impl Runtime>) -> Option<u16> {
-    let bytes = cx.packet.bytes().checked_for(plain_header_bytes(Version::V4))?;
-    ethernet::outer_type(bytes).filter(|_| !cx.has(Feature::NoEthernet))
-}
-
-fn plain_header_bytes(version: Version) -> u32 {
-    let ip_bytes = if version == Version::V4 { v4::BYTES } else { v6::BYTES };
-    ethernet::HEADER_BYTES + (ip_bytes + TRANSPORT_BYTES) as u32
-}
-
-/// The usual packet, in a frame with this version's EtherType: one segment, with no IP options.
-/// `None` for any other.
-pub fn plain<'a>(
+/// As [`plain`], for a frame with no tag.
+pub fn untagged<'a>(
     cx: &Context<'a, impl Packet, impl Runtime>,
     version: Version,
 ) -> Option<Parsed<'a>> {
-    let (packet, bytes) = (cx.packet, cx.packet.bytes().checked_for(plain_header_bytes(version))?);
-    let ip = Ip::of(version, bytes, ethernet::HEADER_BYTES, packet.length())?;
+    let offset = ethernet::HEADER_BYTES;
+    let bytes = cx.packet.bytes().checked_from(0, offset + plain_header_bytes(version))?;
+    (!cx.has(Feature::NoEthernet) && ethernet::is_untagged(bytes, version)).then_some(())?;
+    plain_in(cx, bytes, offset, version)
+}
+
+/// Where the IP header of a usual packet is, and its version.
+pub fn locate_plain(cx: &mut Context<impl Packet, impl Runtime>) -> Option<(u32, Version)> {
+    let bytes = cx.packet.bytes().checked_from(0, plain_header_bytes(Version::V4))?;
+    if !cx.has(Feature::NoEthernet) {
+        if let Some(version) =
+            [Version::V4, Version::V6].into_iter().find(|it| ethernet::is_untagged(bytes, *it))
+        {
+            return Some((ethernet::HEADER_BYTES, version));
+        }
+        let (offset, version) = ethernet::locate_usual_ip(bytes)?;
+        return Some((cx.cpu.hide_from_verifier(offset), version));
+    }
+    let ip = Ip::at(bytes, 0, cx.packet.length()).filter(|_| cx.params().tunnel_header_bytes == 0);
+    ip.map(|ip| (0, ip.version))
+}
+
+fn plain_header_bytes(version: Version) -> u32 {
+    ((if version == Version::V4 { v4::BYTES } else { v6::BYTES }) + TRANSPORT_BYTES) as u32
+}
+
+/// The usual packet: one segment, with no IP options. `None` for any other.
+pub fn plain<'a>(
+    cx: &Context<'a, impl Packet, impl Runtime>,
+    offset: u32,
+    version: Version,
+) -> Option<Parsed<'a>> {
+    plain_in(
+        cx,
+        cx.packet.bytes().checked_from(offset, plain_header_bytes(version))?,
+        offset,
+        version,
+    )
+}
+
+fn plain_in<'a>(
+    cx: &Context<'a, impl Packet, impl Runtime>,
+    bytes: Bytes<'a>,
+    offset: u32,
+    version: Version,
+) -> Option<Parsed<'a>> {
+    let packet = cx.packet;
+    let ip = Ip::of(version, bytes, offset, packet.length())?;
     let is_plain =
         !ip.has_options() && !is_offloaded(cx) && (packet.is_linear() || is_readable(&ip));
     is_plain.then(|| Parsed { ip, segments: 1, bytes: packet.length() })

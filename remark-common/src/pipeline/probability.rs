@@ -118,12 +118,14 @@ fn chance_under_overload(
     let arrival = Arrival { flow, bytes, segments, tcp_flags: ip.tcp_flags(), is_marked };
     let conduct = cx.runtime.meters().map(|meters| meters.add(arrival, params)).unwrap_or_default();
     if overload.policer.is_limited() {
-        let wire_bytes = parsed.wire_bytes(cx);
+        let wire_bytes = cx.weigh(bytes, cx.cpu.handover.draw).of(parsed.wire_bytes(cx));
         let policer = &mut cx.runtime.shared().policer;
         if conduct.is_heavy && !policer.has_tokens(now_ns) {
             return overload.heavy;
         }
-        policer.charge(wire_bytes, &overload.policer, now_ns);
+        if wire_bytes != 0 {
+            policer.charge(wire_bytes, &overload.policer, now_ns);
+        }
         return overload.light;
     }
     let chance = if conduct.is_heavy { overload.heavy } else { overload.light };

@@ -4,12 +4,13 @@
 use super::context::Context;
 use super::parse::Parsed;
 use super::probability::is_exempt;
-use super::{inside, l4s};
+use super::{inside, l4s, tally};
 use crate::chance::Chance;
 use crate::params::Feature;
 use crate::params::fair::LEVEL_BITS;
 use crate::runtime::{Host, Packet, Runtime, Verdict};
-use crate::state::circuit::{ACTIVITY_GROUP, NO_CIRCUIT, RANGE_BITS, Tally};
+use crate::state::account::FRAME_BYTES;
+use crate::state::circuit::{ACTIVITY_GROUP, NO_CIRCUIT, RANGE_BITS};
 use crate::state::{Circuit, CircuitFlow, CpuState};
 use crate::wire::{Address, Ecn};
 
@@ -41,7 +42,6 @@ const LIGHT_BITS: u32 = 4;
 /// The most chance of a signal. Under `--pace` the wait itself slows a flow down.
 const MOST_CHANCE: u64 = ONE / 2;
 const MOST_PACED_CHANCE: u64 = ONE / 32;
-const FRAME_BYTES: u64 = 1514;
 
 /// The group and the tag of an inside address.
 fn place_of(cx: &Context<impl Packet, impl Runtime>, address: Address) -> (u32, u32) {
@@ -59,8 +59,8 @@ pub fn at_hand(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) -> 
 }
 
 /// Counts the packet and lets it pass, if its circuit is quiet, as most are.
-pub fn passes_quietly<R: Runtime>(
-    cx: &mut Context<impl Packet, R>,
+pub fn passes_quietly(
+    cx: &mut Context<impl Packet, impl Runtime>,
     parsed: &Parsed,
     slot: u32,
 ) -> bool {
@@ -68,9 +68,11 @@ pub fn passes_quietly<R: Runtime>(
         (parsed.wire_bytes(cx), cx.brief.sees_all != 0 || cx.brief.is_paced != 0);
     let Some(circuit) = settled(cx.runtime, slot, cx.brief.now_ms) else { return false };
     let passes = !has_more_to_do && circuit.is_quiet();
-    if passes {
-        circuit.note_passed(bytes);
-        R::add_atomically(&mut circuit.arrived.0, Tally::of(parsed.segments, bytes));
+    if passes
+        && let Some(earlier_bytes) = tally::count(cx, parsed, slot)
+        && let Some(circuit) = cx.runtime.circuit(slot)
+    {
+        circuit.note_passed(bytes.wrapping_add(earlier_bytes));
     }
     passes
 }
@@ -86,10 +88,7 @@ fn settled(runtime: &mut impl Runtime, slot: u32, now_ms: u32) -> Option<&mut Ci
 /// For a packet that has been handed over. `None` if it has no circuit. Otherwise it is counted there,
 /// and the circuit's slot is left in this CPU's state.
 #[inline(never)]
-pub fn weigh<R: Runtime>(
-    packet: &impl Packet,
-    host: &mut impl Host<Runtime = R>,
-) -> Option<Verdict> {
+pub fn weigh(packet: &impl Packet, host: &mut impl Host) -> Option<Verdict> {
     let cx = &mut Context::new(packet, host, None)?;
     cx.cpu.circuit = NO_CIRCUIT;
     let parsed = &Parsed::take_over(packet, &cx.cpu.handover)?;
@@ -118,16 +117,14 @@ pub fn weigh<R: Runtime>(
         is_new,
     };
     let verdict = if excess == 0 { Verdict::Pass } else { signal(cx, parsed, slot, load)? };
-    let circuit = cx.runtime.circuit(slot)?;
-    R::add_atomically(&mut circuit.arrived.0, Tally::of(parsed.segments, bytes));
     cx.cpu.circuit = slot;
-    let mut volume = load.volume - bytes;
-    if verdict != Verdict::Drop {
-        volume = load.volume;
-        circuit.note_volume(volume, bytes);
-        if cx.brief.is_paced != 0 {
-            pace(cx, slot, load);
-        }
+    let Some(earlier_bytes) = tally::count(cx, parsed, slot) else { return Some(verdict) };
+    // This packet stands for those of the batch, as a sample does.
+    let passed = earlier_bytes.wrapping_add(if verdict == Verdict::Drop { 0 } else { bytes });
+    let volume = (load.volume - bytes).saturating_add(passed);
+    cx.runtime.circuit(slot)?.note_volume(volume, passed);
+    if verdict != Verdict::Drop && cx.brief.is_paced != 0 {
+        pace(cx, slot, load);
     }
     *flow(cx.runtime, group, way)? = CircuitFlow { tag, volume, at_ms: now_ms, reserved: 0 };
     Some(verdict)
@@ -256,17 +253,4 @@ fn pace(cx: &mut Context<impl Packet, impl Runtime>, slot: u32, load: Load) -> O
     let departure_ns = circuit.pace(load.bytes, load.excess == 0, now_ns);
     let is_sparse = load.is_light(circuit) || load.volume < circuit.mean_volume >> 3;
     (!is_sparse).then(|| cx.packet.depart_at(departure_ns))
-}
-
-/// Counts what the last stage has really done to a packet.
-pub fn record<R: Runtime>(cx: &mut Context<impl Packet, R>, parsed: &Parsed, verdict: Verdict) {
-    let bytes = parsed.wire_bytes(cx);
-    let Some(circuit) = cx.runtime.circuit(cx.cpu.circuit) else { return };
-    match verdict {
-        Verdict::Pass => {}
-        Verdict::Mark => R::add_atomically(&mut circuit.marked, parsed.segments.into()),
-        Verdict::Drop => {
-            R::add_atomically(&mut circuit.dropped.0, Tally::of(parsed.segments, bytes))
-        }
-    }
 }

@@ -2,7 +2,9 @@
 //!
 //! An account is brought up to date by its first packet in each period. The others only add to it.
 
+use super::change::change;
 use super::trust::Trust;
+use crate::chance::Chance;
 use crate::lane::Lane;
 use crate::params::fair::{
     COST_BITS, FairBrief, FairParams, HOST_DEBT_BITS, HOST_SLOPE_BITS, LEVEL_BITS, SLOPE_BITS,
@@ -19,8 +21,9 @@ pub const FORGOTTEN_MS: u32 = 10_000;
 
 /// The fixed point of a hazard here.
 const HAZARD_BITS: u32 = 30;
-/// 2¹⁶ over the bytes of a full frame.
-const FRAMES_PER_BYTE: u64 = (1 << 16) / 1514;
+pub const FRAME_BYTES: u64 = 1514;
+/// In units of 2⁻¹⁶.
+const FRAMES_PER_BYTE: u64 = (1 << 16) / FRAME_BYTES;
 /// An offloaded packet may take a debt this far past the top excess.
 const OVERSHOOT_BYTES: i64 = 1 << 17;
 const LONGEST_ROUND_TRIP_MS: u32 = 1_000;
@@ -162,6 +165,11 @@ impl Account {
         (squared * FRAMES_PER_BYTE).wrapping_mul(bytes.into()) >> 16
     }
 
+    /// For a packet that is subject to sampling, and so has no part in the grace.
+    pub(crate) fn chance(hazard: u64) -> Chance {
+        Chance::from_fixed(hazard.min(1 << HAZARD_BITS) as u32, HAZARD_BITS)
+    }
+
     /// Uses up `hazard` of the grace, if more than that is left. Otherwise a signal is due.
     ///
     /// Chance alone would often hit one window twice, which costs a small one a timeout.
@@ -216,8 +224,9 @@ impl Account {
     }
 
     pub(crate) fn note_field(&mut self, field: Ecn) {
-        self.flags |= u8::from(field == Ecn::ECT_0) * HAS_SENT_ECT_0;
-        self.flags |= u8::from(field == Ecn::ECT_1) * HAS_SENT_ECT_1;
+        let sent = u8::from(field == Ecn::ECT_0) * HAS_SENT_ECT_0
+            | u8::from(field == Ecn::ECT_1) * HAS_SENT_ECT_1;
+        change(&mut self.flags, |flags| flags | sent);
     }
 
     /// Whether a CE packet of this flow was ECT(0) before an earlier hop marked it.
@@ -234,7 +243,9 @@ impl Account {
     }
 
     pub(crate) fn set_builds_queue(&mut self, builds_queue: bool) {
-        self.flags = (self.flags & !BUILDS_QUEUE) | (u8::from(builds_queue) * BUILDS_QUEUE);
+        change(&mut self.flags, |it| {
+            (it & !BUILDS_QUEUE) | (u8::from(builds_queue) * BUILDS_QUEUE)
+        });
     }
 
     pub(crate) fn lane(&self) -> Lane {

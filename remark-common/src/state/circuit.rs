@@ -3,6 +3,7 @@
 //! Its packets may pass on every CPU at once. So the counts only grow, by atomic additions, and its debt
 //! is the difference between those and what its rate has allowed, which is written in one store.
 
+use super::change::change;
 use super::circuit_flow::{MEMORY_BITS, fade};
 use crate::params::fair::LEVEL_BITS;
 use crate::wire::Address;
@@ -63,6 +64,10 @@ pub struct Tally(pub(crate) u64);
 impl Tally {
     pub(crate) fn of(packets: u16, bytes: u32) -> u64 {
         u64::from(packets) << BYTE_BITS | u64::from(bytes)
+    }
+
+    pub(crate) fn bytes_of(tally: u64) -> u32 {
+        tally as u32
     }
 
     /// The packets and the bytes since an `earlier` reading.
@@ -185,7 +190,7 @@ impl Circuit {
     }
 
     pub(crate) fn note_signal(&mut self, now_ms: u32) {
-        self.signalled_ms = now_ms;
+        change(&mut self.signalled_ms, |_| now_ms);
     }
 
     pub(crate) fn unsignalled_ms(&self, now_ms: u32) -> u32 {

@@ -65,6 +65,8 @@ counters! {
         held_dropped_bytes,
         /// What was dropped because it would have started one flow too many.
         refused_bytes,
+        /// The packets that would start a flow while the budget for that is running out.
+        crowded,
         /// The time of the spans that bulk flows have finished.
         bulk_ms,
         /// The packets of finished spans, and the sum of the reciprocals of their values.

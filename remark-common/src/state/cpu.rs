@@ -4,13 +4,17 @@ use super::counters::Counters;
 use super::owner::Question;
 use super::recent_drops::RecentDrops;
 use crate::chance::{Hazard, Random};
+use crate::params::{Countdown, Weight};
 use crate::wire::{Address, Tuple};
 
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct CpuState {
     pub random: Random,
+    pub(crate) countdown: Countdown,
     pub counters: Counters,
+    /// That of the last L4S packet that was counted.
+    pub(crate) l4s_wait_ns: u64,
     /// The monotonic clock as it was last read, and the timer tick in which that was.
     pub(crate) now_ns: u64,
     pub(crate) tick: u64,
@@ -46,8 +50,11 @@ pub struct Handover {
     /// 0 for none.
     pub flow: u32,
     pub account: u32,
+    pub weight: Weight,
     pub segments: u16,
-    reserved: u16,
+    /// Each is 1 or 0: the packet may be of L4S, and its share has been found.
+    pub may_be_l4s: u16,
+    pub has_share: u32,
 }
 
 /// What the fair price has found for the present packet, kept here for the same reason.

@@ -3,11 +3,12 @@
 //! A slot belongs to a hash and not to a flow, so the table never fills: the more flows share each
 //! slot, the more alike the slots become, and the nearer the scheme is to plain REM.
 
+use super::change::change;
 use super::counters::{Counters, add};
 use super::echo::Echoes;
 use crate::chance::Chance;
 use crate::params::value::{INVERSE_BITS, MAX_RATIO, ValueParams};
-use crate::params::{Brief, Flags, Params};
+use crate::params::{Brief, Flags, Params, Weight};
 use crate::wire::Tuple;
 
 pub const FLOW_SLOTS: u32 = 8192;
@@ -102,10 +103,12 @@ impl Flow {
             >= u32::from(self.span_ms) + SKEW_MS
     }
 
-    pub(crate) fn count(&mut self, segments: u16, bytes: u32, weight: u32, now_ms: u32) {
-        self.packets = self.packets.wrapping_add(weight.wrapping_mul(segments.into()));
-        self.volume = self.volume.wrapping_add(weight.wrapping_mul(bytes >> VOLUME_BITS));
-        self.last_packet_ms = now_ms;
+    pub(crate) fn count(&mut self, segments: u16, bytes: u32, weight: Weight, now_ms: u32) {
+        if weight != Weight::NONE {
+            self.packets = self.packets.wrapping_add(weight.of(segments.into()));
+            self.volume = self.volume.wrapping_add(weight.of(bytes) >> VOLUME_BITS);
+        }
+        change(&mut self.last_packet_ms, |_| now_ms);
     }
 
     pub(crate) fn count_signal(&mut self, segments: u16) {

@@ -2,6 +2,9 @@
 //! for any bits, and starts as zeros.
 
 pub(crate) mod account;
+mod batch;
+mod ceiling;
+mod change;
 pub mod circuit;
 mod circuit_flow;
 mod counters;
@@ -19,12 +22,15 @@ mod shared;
 mod trust;
 
 pub use account::{ACCOUNTS, Account};
+pub use batch::{Batch, Batches};
+pub(crate) use ceiling::Ceiling;
+pub(crate) use change::change;
 pub use circuit::Circuit;
 pub use circuit_flow::{CircuitFlow, CircuitFlows};
 pub(crate) use counters::add;
 pub use counters::{ClassCounters, Counters};
 pub use cpu::CpuState;
-pub(crate) use cpu::{Handover, Share, Treatment};
+pub(crate) use cpu::{Handover, Share};
 pub use flow::{FLOW_SLOTS, LISTED_FLOWS, ListedFlow, Standing};
 pub use heaviest::{HEAVIEST_GROUPS, Heaviest, Heavy};
 pub use known_addresses::KnownAddresses;
@@ -33,3 +39,4 @@ pub use owner::{MAX_QUESTIONS, OWNER_GROUPS, Owners, Question};
 pub use peer::{MAX_PEERS, Peer};
 pub use probes::{NoEstimate, Probes};
 pub use shared::Shared;
+pub(crate) use trust::Trust;

@@ -1,5 +1,7 @@
 //! What all CPUs write, with no lock. A write that is lost in a race costs a packet in a count.
 
+use super::account::ACCOUNTS;
+use super::ceiling::Ceiling;
 use super::flow::{FLOW_SLOTS, Flow};
 use crate::bucket::{Bucket, Budget};
 use crate::params::Params;
@@ -13,6 +15,7 @@ const NEWCOMERS_HOSTS: usize = 4096;
 #[repr(C)]
 pub struct Shared {
     flows: [Flow; FLOW_SLOTS as usize],
+    ceilings: [Ceiling; ACCOUNTS as usize],
     pub(crate) policer: Bucket,
     /// Mirrors the L4S lane, whose real length no program can read.
     pub(crate) l4s_queue: Bucket,
@@ -28,6 +31,10 @@ impl Shared {
 
     pub(crate) fn flow(&mut self, hash: u32) -> &mut Flow {
         &mut self.flows[(hash % FLOW_SLOTS) as usize]
+    }
+
+    pub(crate) fn ceiling(&mut self, hash: u32) -> &mut Ceiling {
+        &mut self.ceilings[(hash % ACCOUNTS) as usize]
     }
 
     /// Charges a packet that starts a flow, which counts as `costed_bytes` for its `host`. Returns

@@ -13,7 +13,9 @@ const MAX_OFFSET: u32 = 0x3ffe;
 pub struct Bytes<'a> {
     start: *mut u8,
     end: *mut u8,
-    /// So many bytes are known to be there.
+    /// The offset in the packet of `start`.
+    origin: u32,
+    /// So many bytes from there are known to exist.
     checked: u32,
     packet: PhantomData<&'a [Cell<u8>]>,
 }
@@ -33,7 +35,7 @@ impl<'a> Bytes<'a> {
     ///
     /// The bytes from `start` up to `end` must be valid to read and write for `'a`, and under 4 GB.
     pub unsafe fn between(start: *mut u8, end: *mut u8) -> Self {
-        Self { start, end, checked: 0, packet: PhantomData }
+        Self { start, end, origin: 0, checked: 0, packet: PhantomData }
     }
 
     pub fn count(self) -> u32 {
@@ -43,15 +45,20 @@ impl<'a> Bytes<'a> {
         count as u32
     }
 
-    /// Checks once for the first `count` bytes. Reads within them then take no check of their own.
-    /// The verifier accepts that only for an offset that the compiler knows.
-    pub fn checked_for(self, count: u32) -> Option<Self> {
-        (self.start.wrapping_add(count as usize) <= self.end)
-            .then_some(Self { checked: count, ..self })
+    /// Checks once for `count` bytes from `origin`, in the whole packet. Reads within them then take no
+    /// check of their own, if the compiler knows how far from `origin` they are. No earlier byte can be read.
+    pub fn checked_from(self, origin: u32, count: u32) -> Option<Self> {
+        let start = self.start.wrapping_add((origin & MAX_OFFSET) as usize);
+        (start.wrapping_add(count as usize) <= self.end).then_some(Self {
+            start,
+            origin,
+            checked: count,
+            ..self
+        })
     }
 
     pub fn header<const N: usize>(self, offset: u32) -> Option<Header<'a, N>> {
-        let offset = offset & MAX_OFFSET;
+        let offset = offset.wrapping_sub(self.origin) & MAX_OFFSET;
         let start = self.start.wrapping_add(offset as usize);
         (offset + N as u32 <= self.checked || start.wrapping_add(N) <= self.end)
             .then_some(Header(start, PhantomData))

@@ -11,6 +11,7 @@ const EIGRP: u8 = 88;
 const OSPF: u8 = 89;
 const PIM: u8 = 103;
 const VRRP: u8 = 112;
+const L2TP: u16 = 1701;
 
 /// Each has a budget of its own, so that a flood of one does not cost the others theirs.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -50,23 +51,42 @@ pub fn kind_of(packet: Bytes, header: Transport) -> Option<Kind> {
             matches!(packet.u16(header.offset)? >> 8, 130..=137 | 143).then_some(Kind::Address)
         }
         GRE => is_pptp_control(packet, header.offset)?.then_some(Kind::Liveness),
-        TCP => {
-            // BGP, MSDP, LDP and PPTP.
-            let is_known = |port| matches!(port, 179 | 639 | 646 | 1723);
-            header.ports(packet)?.into_iter().any(is_known).then_some(Kind::Session)
-        }
+        TCP => header.ports(packet)?.into_iter().any(is_session_port).then_some(Kind::Session),
         UDP => match header.ports(packet)? {
-            // DHCP and DHCPv6.
-            [_, 67 | 68 | 546 | 547] => Some(Kind::Address),
-            // RIP, RIPng, LDP and Babel.
-            [_, 520 | 521 | 646 | 6696] => Some(Kind::Routing),
-            // HSRP; and BFD over one hop, as an echo, over several, on a bond, and seamless.
-            [_, 1985 | 2029 | 3784 | 3785 | 4784 | 6784 | 7784] | [7784, _] => Some(Kind::Liveness),
-            [1701, _] | [_, 1701] => {
+            ports if let Some(kind) = kind_by_udp_ports(ports) => Some(kind),
+            [L2TP, _] | [_, L2TP] => {
                 is_l2tp_control(packet, header.offset + UDP_BYTES)?.then_some(Kind::Liveness)
             }
             _ => None,
         },
+        _ => None,
+    }
+}
+
+/// Whether the ports alone show that [`kind_of`] finds nothing.
+pub fn is_surely_data(packet: Bytes, header: Transport) -> bool {
+    header.ports(packet).is_some_and(|ports| {
+        if header.protocol == TCP {
+            !ports.into_iter().any(is_session_port)
+        } else {
+            kind_by_udp_ports(ports).is_none() && ports[0] != L2TP && ports[1] != L2TP
+        }
+    })
+}
+
+/// BGP, MSDP, LDP and PPTP.
+fn is_session_port(port: u16) -> bool {
+    matches!(port, 179 | 639 | 646 | 1723)
+}
+
+fn kind_by_udp_ports(ports: [u16; 2]) -> Option<Kind> {
+    match ports {
+        // DHCP and DHCPv6.
+        [_, 67 | 68 | 546 | 547] => Some(Kind::Address),
+        // RIP, RIPng, LDP and Babel.
+        [_, 520 | 521 | 646 | 6696] => Some(Kind::Routing),
+        // HSRP; and BFD over one hop, as an echo, over several, on a bond, and seamless.
+        [_, 1985 | 2029 | 3784 | 3785 | 4784 | 6784 | 7784] | [7784, _] => Some(Kind::Liveness),
         _ => None,
     }
 }

@@ -1,7 +1,6 @@
 //! The ECN field (RFC 3168), and the checksums that a change of a header has to keep right.
 
-use super::ethernet;
-use super::ip::{Ip, v4};
+use super::ip::Ip;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Ecn(u8);
@@ -27,10 +26,6 @@ impl Ip<'_> {
         Ecn::of(self.traffic_class())
     }
 }
-
-/// The offsets in an untagged Ethernet frame of the two words that a mark can change.
-pub const MARKED_WORDS: [u32; 2] =
-    [ethernet::HEADER_BYTES, ethernet::HEADER_BYTES + v4::CHECKSUM as u32];
 
 /// RFC 1624, equation 3.
 pub fn update_checksum(checksum: u16, old: u16, new: u16) -> u16 {

@@ -39,13 +39,33 @@ pub fn payload(frame: Bytes) -> Option<(u16, u32)> {
 }
 
 /// The first EtherType, which is that of a VLAN tag if there is one.
-pub fn outer_type(frame: Bytes) -> Option<u16> {
+fn outer_type(frame: Bytes) -> Option<u16> {
     frame.u16(HEADER_BYTES - 2)
 }
 
 /// The offset and version of the outermost IP header in a frame of `length` bytes.
 pub fn locate_ip(frame: Bytes, length: u32) -> Option<(u32, Version)> {
+    match payload(frame)? {
+        (MPLS | MULTICAST_MPLS, offset) => ip_that_fits(frame, past_labels(frame, offset)?, length),
+        (ethertype, offset) => named_ip(frame, ethertype, offset),
+    }
+}
+
+/// Whether IP of this `version` follows the addresses and the type.
+pub fn is_untagged(frame: Bytes, version: Version) -> bool {
+    let wanted = if version == Version::V4 { IPV4 } else { IPV6 };
+    // In network order, as it lies in the frame.
+    outer_type(frame).map(u16::to_be) == Some(wanted.to_be())
+}
+
+/// As [`locate_ip`], without MPLS.
+pub fn locate_usual_ip(frame: Bytes) -> Option<(u32, Version)> {
     let (ethertype, offset) = payload(frame)?;
+    named_ip(frame, ethertype, offset)
+}
+
+/// For a payload whose header says that it is IP.
+fn named_ip(frame: Bytes, ethertype: u16, offset: u32) -> Option<(u32, Version)> {
     match ethertype {
         IPV4 => Some((offset, Version::V4)),
         IPV6 => Some((offset, Version::V6)),
@@ -54,7 +74,6 @@ pub fn locate_ip(frame: Bytes, length: u32) -> Option<(u32, Version)> {
             PPP_IPV6 => Some((offset + PPPOE_BYTES + 2, Version::V6)),
             _ => None,
         },
-        MPLS | MULTICAST_MPLS => ip_that_fits(frame, past_labels(frame, offset)?, length),
         _ => None,
     }
 }

@@ -54,6 +54,12 @@ impl From<u128> for Address {
     }
 }
 
+impl From<Address> for u128 {
+    fn from(address: Address) -> Self {
+        Self::from(address.high) << 64 | Self::from(address.low)
+    }
+}
+
 impl From<core::net::IpAddr> for Address {
     fn from(address: core::net::IpAddr) -> Self {
         match address {
@@ -67,8 +73,7 @@ impl From<core::net::IpAddr> for Address {
 
 impl From<Address> for core::net::IpAddr {
     fn from(address: Address) -> Self {
-        core::net::Ipv6Addr::from_bits(u128::from(address.high) << 64 | u128::from(address.low))
-            .to_canonical()
+        core::net::Ipv6Addr::from_bits(address.into()).to_canonical()
     }
 }
 

@@ -10,6 +10,6 @@ pub(crate) mod transport;
 pub(crate) mod tuple;
 
 pub use bytes::Bytes;
-pub use ecn::{Ecn, MARKED_WORDS, update_checksum};
+pub use ecn::{Ecn, update_checksum};
 pub use ip::Address;
 pub use tuple::Tuple;

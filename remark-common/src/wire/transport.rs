@@ -1,6 +1,6 @@
 //! What follows an IP header: IPv6's extension headers, TCP and UDP.
 
-use super::bytes::Bytes;
+use super::bytes::{Bytes, Header};
 
 pub const HOP_BY_HOP: u8 = 0;
 pub const TCP: u8 = 6;
@@ -49,10 +49,14 @@ impl Transport {
 
     /// The source and destination ports of TCP and UDP.
     pub fn ports(self, bytes: Bytes) -> Option<[u16; 2]> {
+        self.port_bytes(bytes).map(|ports| [ports.u16::<0>(), ports.u16::<2>()])
+    }
+
+    pub fn port_bytes(self, bytes: Bytes<'_>) -> Option<Header<'_, 4>> {
         if self.is_later_fragment || !matches!(self.protocol, TCP | UDP) {
             return None;
         }
-        bytes.header::<4>(self.offset).map(|ports| [ports.u16::<0>(), ports.u16::<2>()])
+        bytes.header(self.offset)
     }
 
     pub fn tcp_flags(self, bytes: Bytes) -> Option<u16> {

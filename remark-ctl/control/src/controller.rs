@@ -7,7 +7,7 @@ use remark_common::chance::Hazard;
 use remark_common::lane::L4S_SHARE;
 use remark_common::params::fair::LEVEL_BITS;
 use remark_common::params::value::Table;
-use remark_common::params::{Features, Flags, Params};
+use remark_common::params::{Features, Flags, Params, Quantum};
 use remark_common::state::circuit::groups_for;
 use remark_types::Framing;
 
@@ -20,6 +20,7 @@ use crate::link::{Direction, FRAME_BYTES, Queue};
 use crate::measure::Measured;
 use crate::overload::{Drops, Overload};
 use crate::sample::{Sample, probability_of};
+use crate::sampling::Sampling;
 use crate::settings::Settings;
 use crate::value::{ValueSteering, Weighting};
 
@@ -42,6 +43,7 @@ pub struct Controller {
     delay: f64,
     value: ValueSteering,
     fair: FairSteering,
+    sampling: Sampling,
     /// What the index tables were last built from: the paths, and the threshold.
     tabled: (Vec<FuturePath>, u32),
 }
@@ -56,6 +58,7 @@ impl Controller {
             measured: Measured::default(),
             delay: 0.0,
             value: ValueSteering::default(),
+            sampling: Sampling::default(),
             tabled: Default::default(),
         }
     }
@@ -83,6 +86,7 @@ impl Controller {
         let (link, is_pinned) = (&self.settings.link, self.is_pinned());
         self.delay = link.rate.seconds_for(sample.backlog_bytes);
         self.measured.add(sample, link, self.law.rho(), self.law.delta());
+        self.sampling.step(sample);
         if self.settings.value.is_some() {
             self.value.observe(sample, link, is_pinned);
         }
@@ -110,7 +114,7 @@ impl Controller {
         let is_long = self.delay > (2.0 * link.working_target()).max(LEAST_LONG_QUEUE);
         let is_linear = value.as_ref().is_some_and(|value| value.weighting == Weighting::Linear);
         let fair = if is_fair {
-            self.fair.params(*fairness, link, classes, accounts.clone())
+            self.fair.params(*fairness, link, self.quantum(), classes, accounts.clone())
         } else {
             Default::default()
         };
@@ -125,6 +129,7 @@ impl Controller {
                 .with(Flags::LONG_QUEUE, has_lanes && is_long),
             hazard: Hazard::from_exponent(self.price.exponent),
             flow_key: flow_key | 1,
+            quantum: self.quantum(),
             circuit_groups: (self.settings.subscribers.as_ref())
                 .map_or(0, |table| groups_for(table.circuits.len())),
             control_budget: self.control_budget(),
@@ -141,11 +146,21 @@ impl Controller {
             mlp: mlp.as_ref().map(|mlp| mlp.params(self.price.value)).unwrap_or_default(),
             value: value
                 .as_ref()
-                .map(|it| self.value.params(it, link, is_protected, is_fair))
+                .map(|it| self.value.params(it, link, is_protected))
                 .unwrap_or_default(),
             classes: class::params(classes, self.price.exponent, accounts),
             ..base
         }
+    }
+
+    pub fn quantum(&self) -> Quantum {
+        let Settings { link, fairness, classes, value, .. } = &self.settings;
+        let bearable_bytes = match value {
+            _ if self.settings.is_fair() => self.fair.bearable_quantum(*fairness, classes),
+            Some(value) => self.value.bearable_quantum(value, link),
+            None => f64::INFINITY,
+        };
+        self.sampling.quantum(link, bearable_bytes)
     }
 
     pub fn settings(&self) -> &Settings {

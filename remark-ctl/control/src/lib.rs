@@ -20,6 +20,7 @@ mod overload;
 mod policer;
 mod prague;
 mod sample;
+mod sampling;
 mod settings;
 pub mod source;
 mod spacing;

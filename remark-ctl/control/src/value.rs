@@ -1,10 +1,10 @@
 //! The controller's part in the value scheme: the reference value, what counts as sparse, the
-//! fair share, the sampling of packets, and the estimate of the future path's loss.
+//! fair share, and the estimate of the future path's loss.
 
 use std::time::Duration;
 
+use remark_common::params::Network;
 use remark_common::params::value::{INDEX_ONE, INVERSE_BITS, MAX_PATHS, PathParams, ValueParams};
-use remark_common::params::{Network, Sampling};
 use remark_common::state::FLOW_SLOTS;
 use remark_types::choice;
 
@@ -29,10 +29,8 @@ const SPARSE_TOTAL_SHARE: f64 = 0.25;
 /// How fast, in factors of e per second, the two limits adapt.
 const SHRINK: f64 = 10.0;
 const GROW: f64 = 2.0;
-/// Sampling leaves this many packets to count in a span, or up to twice that.
+/// Sampling leaves at least this many packets to count in a span.
 const SAMPLES_PER_SPAN: f64 = 4.0 * FLOW_SLOTS as f64;
-/// With more samples than one in this many, mispredicted branches cost what sampling saves.
-const LEAST_PACKETS_PER_SAMPLE: u16 = 8;
 
 choice! {
     /// How a packet's value changes its chance of a signal.
@@ -56,6 +54,12 @@ pub struct Value {
     pub paths: Vec<Path>,
 }
 
+impl Value {
+    fn span(&self, link: &Link) -> Duration {
+        LEAST_SPAN.max(2 * self.round_trip).max(4 * link.period)
+    }
+}
+
 /// The future path of some destinations. What it leaves out is the default path's.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Path {
@@ -71,7 +75,7 @@ pub struct ValueSteering {
     pub reference: f64,
     inverse_value: Fading,
     bulk_flows: Fading,
-    packets_per_second: Fading,
+    bytes_per_second: Fading,
     sparse_load: Fading,
     echoes: Fading,
     /// Up to 1: what is left of the sparse allowance.
@@ -89,7 +93,7 @@ impl Default for ValueSteering {
             reference: SEGMENT_BYTES,
             inverse_value: Fading { above: PRIOR_PACKETS, below: PRIOR_PACKETS / SEGMENT_BYTES },
             bulk_flows: none,
-            packets_per_second: none,
+            bytes_per_second: none,
             sparse_load: none,
             echoes: none,
             sparse_scale: 1.0,
@@ -113,7 +117,7 @@ impl ValueSteering {
             self.reference = self.inverse_value.ratio().unwrap_or(self.reference);
         }
         self.bulk_flows.add(counted.bulk_ms as f64, sample.elapsed.as_secs_f64() * 1e3, fade);
-        self.packets_per_second.add(sample.packets, sample.elapsed.as_secs_f64(), fade);
+        self.bytes_per_second.add(sample.arrived_bytes, sample.elapsed.as_secs_f64(), fade);
         self.echoes.add(
             counted.echoes as f64,
             counted.unsignalled as f64,
@@ -150,9 +154,9 @@ impl ValueSteering {
     }
 
     /// Each path's `table` is its place in [`Self::paths`]. `may_hold` lets flows that ignore signals be
-    /// held to their share. Under the fair price, which `is_fair` tells, every packet is counted.
-    pub fn params(&self, value: &Value, link: &Link, may_hold: bool, is_fair: bool) -> ValueParams {
-        let span = LEAST_SPAN.max(2 * value.round_trip).max(4 * link.period);
+    /// held to their share.
+    pub fn params(&self, value: &Value, link: &Link, may_hold: bool) -> ValueParams {
+        let span = value.span(link);
         let span_bytes = link.rate.bytes_in(span);
         let path = |destinations, round_trip: Duration, table| PathParams {
             destinations,
@@ -175,8 +179,6 @@ impl ValueSteering {
         let share_bytes = span_bytes * self.share_scale / self.flow_count();
         ValueParams {
             reference: (self.reference * f64::from(INDEX_ONE)) as u64,
-            // Lanes and shares need every packet, and the shaper's lock costs more than the table.
-            sampling: if shapes || is_fair { Sampling::default() } else { self.sampling(span) },
             paths,
             span_ms: span.as_millis() as u32,
             light_bytes: light_bytes as u32,
@@ -186,10 +188,10 @@ impl ValueSteering {
         }
     }
 
-    fn sampling(&self, span: Duration) -> Sampling {
-        let packets = self.packets_per_second.ratio().unwrap_or(0.0) * span.as_secs_f64();
-        let per_sample = (packets / SAMPLES_PER_SPAN) as u16;
-        Sampling::one_in(if per_sample < LEAST_PACKETS_PER_SAMPLE { 1 } else { per_sample })
+    /// The most that one packet may count for.
+    pub fn bearable_quantum(&self, value: &Value, link: &Link) -> f64 {
+        self.bytes_per_second.ratio().unwrap_or(0.0) * value.span(link).as_secs_f64()
+            / SAMPLES_PER_SPAN
     }
 
     fn flow_count(&self) -> f64 {

@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::net::{SocketAddr, TcpListener};
 
 use anyhow::{Context, Result, bail, ensure};
-use remark_control::{Controller, Queue};
+use remark_control::Controller;
 use remark_linux::bpf::{DataPlane, tcx_programs};
 use remark_linux::link::{Direction, Interface, Netlink, Qdisc};
 use remark_linux::privileges;
@@ -13,7 +13,7 @@ use remark_types::{Framing, Hook};
 use serde::Serialize;
 
 use crate::client::Client;
-use crate::instance::{NO_IFB, Nat, require_fq, survey};
+use crate::instance::{Nat, Reason, Survey, require_fq, survey};
 
 const OLDEST_KERNEL: (u32, u32) = (6, 1);
 const FIRST_WITH_TCX: (u32, u32) = (6, 6);
@@ -202,7 +202,8 @@ fn instance(running: Option<Client>, interface: &Interface, netlink: &mut Netlin
 }
 
 fn queue(options: &Options, interface: &Interface, netlink: &mut Netlink) -> Outcome {
-    let settings = survey(options, interface, netlink)?.overridden_by(options).resolve()?;
+    let Survey { found, reason } = survey(options, interface, netlink)?;
+    let settings = found.overridden_by(options).resolve()?;
     require_fq(&settings, interface)?;
     match interface.speed().filter(|speed| *speed < settings.link.rate) {
         Some(speed) => warning(format!(
@@ -210,10 +211,8 @@ fn queue(options: &Options, interface: &Interface, netlink: &mut Netlink) -> Out
             settings.rate_flag(),
             settings.link.rate
         )),
-        None if options.queue() == Queue::Shape && settings.link.queue == Queue::Virtual => {
-            warning(NO_IFB)
-        }
-        None => ok(settings.to_string()),
+        None if reason == Reason::NoIfb => warning(reason.to_string()),
+        None => ok(format!("{settings}; {reason}")),
     }
 }
 

@@ -45,7 +45,7 @@ declare! {
     hook "hook" "HOOK": Hook = "egress";
     /// Where the backlog comes from
     queue "queue" "QUEUE": Queue
-        => "at egress, shape over the kernel's default qdisc and existing under an operator's; shape for --download; virtual elsewhere, and with --subscribers";
+        => "at egress, shape over the kernel's default qdisc and existing under an operator's; shape for --download; virtual elsewhere, with --subscribers, and from 10gbit on a NIC with several queues";
     /// Who gets equal shares
     fair "fair" "WHO": Fair
         => "under the auto law with an unpinned price, in the schemes rem and value, flows, or hosts with --upload or --download; otherwise off";

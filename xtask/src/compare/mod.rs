@@ -116,16 +116,19 @@ pub fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
     if !plans.is_empty() {
         report += &subscribers::table(&plans)?;
     }
-    let mut too_slow = None;
+    let mut too_slow = Vec::new();
     if with_circuits {
         vm.run(shell, Clock::Instructions, &[subscribers::packet_rate_command(&vm, &binary)])?;
-        let table;
-        (table, too_slow) = subscribers::packet_rates(&vm)?;
+        let (table, shortfall) = subscribers::packet_rates(&vm)?;
+        too_slow.extend(shortfall);
         report += &table;
     }
     if with_pktgen {
+        let vm = Vm::prepare(shell, Kernel::Newest)?;
         vm.run(shell, Clock::Instructions, &packet_rate::commands(&vm, &binary))?;
-        report += &packet_rate::table(&vm)?;
+        let (table, shortfalls) = packet_rate::table(&vm)?;
+        too_slow.extend(shortfalls);
+        report += &table;
     }
     shell.write_file(out.join("compare.md"), &report)?;
     println!("{report}");

@@ -10,6 +10,7 @@ mod traffic;
 
 use std::time::Duration;
 
+use remark_common::params::Quantum;
 use remark_common::params::fair::{
     COST_BITS, FairBrief, FairParams, HOST_SLOPE_BITS, LEVEL_BITS, SLOPE_BITS,
 };
@@ -58,6 +59,10 @@ const BEARABLE_CREDIT: f64 = 0.75;
 const SPARSE_BYTES: f64 = 1.5 * FRAME_BYTES;
 const SHORT_BYTES: f64 = 10.25 * FRAME_BYTES;
 const LONGEST_SHORT: Duration = Duration::from_millis(50);
+/// A sample stands for at most so many seconds of a flow's rate, which is a thousandth of an excess.
+const QUANTUM_SECONDS: f64 = 0.00025;
+/// A slow flow may well have a few samples in one period, and must not lose its lane for that.
+const SAMPLES_BY_CHANCE: f64 = 4.5;
 
 /// A class's cost stays within this factor of 1.
 const MAX_CLASS_COST: f64 = 64.0;
@@ -103,7 +108,7 @@ impl FairSteering {
         self.drain.step(sample, link);
         let capacity = Capacity {
             rho,
-            highest_cost: classes.iter().map(cost_of).fold(1.0, f64::max),
+            highest_cost: highest_cost(classes),
             has_share_fallen: self.leniency.has_share_fallen(),
         };
         let rate = self.rate.step(period, &self.traffic, capacity, self.bytes_per_second);
@@ -148,11 +153,21 @@ impl FairSteering {
         self.held.ratio().filter(|share| *share > 0.01).unwrap_or(0.0)
     }
 
+    /// The most that one packet may count for.
+    pub fn bearable_quantum(&self, fairness: Fairness, classes: &[Class]) -> f64 {
+        // The flows of a host that is over its share may each have any small part of the rate.
+        if fairness.fair == Fair::Hosts && self.traffic.excess().is_some() {
+            return 0.0;
+        }
+        QUANTUM_SECONDS * self.bytes_per_second / highest_cost(classes)
+    }
+
     /// The classes get their counters from `accounts`, in order.
     pub fn params(
         &self,
         fairness: Fairness,
         link: &Link,
+        quantum: Quantum,
         classes: &[Class],
         accounts: impl Iterator<Item = u32>,
     ) -> FairParams {
@@ -160,6 +175,7 @@ impl FairSteering {
         let fixed = |value: f64, bits: u32| (value * f64::from(bits).exp2()) as u64;
         let has_hosts = fairness.fair == Fair::Hosts;
         let [newcomers_of_host, newcomers] = self.newcomers.budgets(link, has_hosts);
+        let by_chance = SAMPLES_BY_CHANCE * f64::from(quantum.bytes());
         let mut class_costs = [0; _];
         for (class, account) in classes.iter().zip(accounts) {
             class_costs[account as usize] = fixed(cost_of(class), COST_BITS) as u32;
@@ -171,12 +187,10 @@ impl FairSteering {
                     SLOPE_BITS,
                 ),
                 scale: fixed(self.scale, LEVEL_BITS),
-                short_bytes: link
-                    .rate
-                    .bytes_in(LONGEST_SHORT)
-                    .min(SHORT_BYTES)
-                    .min(self.credit_bytes) as u32,
-                sparse_bytes: SPARSE_BYTES as u32,
+                short_bytes: (link.rate.bytes_in(LONGEST_SHORT).min(SHORT_BYTES))
+                    .min(self.credit_bytes)
+                    .max(2.0 * by_chance) as u32,
+                sparse_bytes: SPARSE_BYTES.max(by_chance) as u32,
             },
             newcomers_of_host,
             newcomers,
@@ -195,7 +209,7 @@ impl FairSteering {
             idle_ms: idle_time(link, rate).as_millis() as u32,
             short_drain_ms: self.drain.short_ms(link),
             standing_drain_ms: self.drain.standing_ms(link),
-            reserved: 0,
+            flows_in_debt: self.traffic.indebted_flows as u32,
             class_costs,
         }
     }
@@ -203,6 +217,10 @@ impl FairSteering {
 
 fn usual_credit(link: &Link) -> f64 {
     link.rate.bytes_in(LONGEST_CREDIT).clamp(LEAST_CREDIT_BYTES, CREDIT_BYTES)
+}
+
+fn highest_cost(classes: &[Class]) -> f64 {
+    classes.iter().map(cost_of).fold(1.0, f64::max)
 }
 
 /// TCP's rate goes as 1/√price, so a class keeps the share that it has with one price for all.

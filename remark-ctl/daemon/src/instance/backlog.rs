@@ -2,10 +2,9 @@
 
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::Result;
 use remark_control::{Queue, Sample, Settings, VirtualQueue};
 use remark_linux::link::{Netlink, Pacing, Qdisc, Qdiscs};
-use remark_settings::Options;
 use remark_types::Hook;
 use tracing::warn;
 
@@ -31,34 +30,6 @@ pub struct Backlog {
     /// Of the real backlog, what waits for the link and is not held back on purpose.
     waiting_bytes: f64,
     drain: Drain,
-}
-
-/// The queue that `options` come to over these qdiscs. A shaper that a killed instance left
-/// counts as the default qdisc that it stands in for.
-pub fn choose_queue(options: &Options, name: &str, qdiscs: &Qdiscs) -> Result<Queue> {
-    let root = qdiscs.root();
-    if let Some(qdisc) = root.filter(|root| root.is_remarks() && !root.is_remarks_shaper()) {
-        bail!(
-            "{name} has a qdisc ({qdisc}) that another version of remark left: clear it with \
-             `remark-ctl detach {name}`"
-        );
-    }
-    let left_over = root.is_some_and(Qdisc::is_remarks_shaper);
-    let operators = qdiscs.iter().find(|qdisc| qdisc.is_configured() && !left_over);
-    match (options.queue, operators) {
-        (Some(Queue::Shape), Some(qdisc)) => bail!(
-            "{name} has a qdisc that someone configured ({}), which remark will not replace: use \
-             --queue existing, or remove it with `tc qdisc del dev {name} root`",
-            qdisc.kind
-        ),
-        (Some(Queue::Existing), None) => ensure!(
-            root.is_none_or(|qdisc| qdisc.kind != "noqueue"),
-            "{name} has no queue to read: use --queue shape or --queue virtual"
-        ),
-        (None, Some(_)) if options.hook() == Hook::Egress => return Ok(Queue::Existing),
-        _ => {}
-    }
-    Ok(options.queue())
 }
 
 impl Backlog {

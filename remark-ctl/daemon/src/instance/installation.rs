@@ -7,11 +7,9 @@ use remark_common::params::Features;
 use remark_control::{Controller, Direction, Queue, Sample, Settings};
 use remark_linux::bpf::{Attachment, CircuitMaps, DataPlane, Variant};
 use remark_linux::link::{FilterRole, Interface, LinkEvent, Netlink, Watch};
-use remark_settings::Options;
-use remark_types::UsageError;
 use tracing::{error, warn};
 
-use super::backlog::{Backlog, choose_queue};
+use super::backlog::Backlog;
 use super::ports::Ports;
 use super::redirect::Redirect;
 use super::shaping::{QueueDevice, Shaping};
@@ -47,45 +45,6 @@ pub fn clear(interface: &Interface, netlink: &mut Netlink) -> Result<bool> {
 
 fn cannot_clear(interface: &Interface) -> String {
     format!("cannot remove remark's qdisc or filter from {}", interface.name)
-}
-
-/// The settings that depend on the interface.
-pub fn survey(given: &Options, interface: &Interface, netlink: &mut Netlink) -> Result<Options> {
-    let name = &interface.name;
-    ensure!(
-        interface.served_index().is_none(),
-        UsageError(format!(
-            "{name} holds the queue of a download that remark manages: name that interface"
-        ))
-    );
-    let rate = given.rate.or_else(|| interface.speed()).ok_or_else(|| {
-        let when = if interface.running { "" } else { " while it has no link" };
-        UsageError(format!(
-            "{name} reports no physical speed{when}: give its capacity with --rate, as in --rate 100mbit"
-        ))
-    })?;
-    let queue = if given.direction == Some(Direction::Download) {
-        let missing = (given.queue() == Queue::Shape).then(|| netlink.missing_for_redirect());
-        if let Some(module) = missing.flatten() {
-            ensure!(
-                given.queue.is_none(),
-                "--queue shape needs the kernel's {module} for the download: install that, or use --queue virtual"
-            );
-            Queue::Virtual
-        } else {
-            given.queue()
-        }
-    } else if given.has_subscribers() && given.queue.is_none() {
-        given.queue()
-    } else {
-        choose_queue(given, name, &netlink.qdiscs(interface.index)?)?
-    };
-    Ok(Options {
-        rate: Some(rate),
-        hook: Some(given.hook()),
-        queue: Some(queue),
-        ..Options::default()
-    })
 }
 
 /// Any other qdisc takes no notice of a packet's time of departure.

@@ -12,6 +12,7 @@ mod ports;
 mod redirect;
 mod search;
 mod shaping;
+mod survey;
 
 use std::fmt;
 use std::time::Duration;
@@ -29,10 +30,10 @@ use super::status::Status;
 use link::PricedLink;
 
 pub use circuits::give_memory_back;
-pub use installation::{clear, require_fq, survey};
+pub use installation::{clear, require_fq};
 pub use link::Presence;
 pub use nat::Nat;
-pub use redirect::NO_IFB;
+pub use survey::{Reason, Survey, survey};
 
 /// One or two links, in the order of `Options::by_direction`.
 pub struct Instance(Vec<PricedLink>);

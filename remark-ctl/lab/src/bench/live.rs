@@ -1,36 +1,47 @@
 //! Packets per second through a router of our own, from a generator that needs no module.
 
-use std::net::UdpSocket;
+use std::net::{Ipv4Addr, UdpSocket};
+use std::thread;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
 use etherparse::IpEcn;
+use remark_control::Scheme;
 use remark_linux::bpf::Generator;
+use remark_linux::cpu::{allowed_cpus, pin_to};
 use remark_linux::link::Netlink;
 use remark_settings::Options;
 use remark_types::Hook;
 use socket2::SockRef;
 use tracing::warn;
 
-use super::{DISCARD_PORT, PacketRates, TRAFFIC_ROUND, frame};
-use crate::testbed::path::{HOST_LINK, Path, RECEIVER, ROUTER_IN, SENDER, router_side};
-use crate::testbed::{Attached, Namespace};
+use super::packet::Shape;
+use super::{DISCARD_PORT, PacketRates, TRAFFIC_ROUND};
+use crate::testbed::path::{HOST_LINK, Path, RECEIVER, ROUTER_IN, ROUTER_OUT, SENDER, router_side};
+use crate::testbed::{Attached, Namespace, join};
 
 const BATCH: u32 = 20_000;
 /// What 64 bytes leave after Ethernet, IPv4 and UDP.
 const UDP_PAYLOAD_BYTES: usize = 22;
+/// The receiver counts packets for this address and then discards them, with nothing that cores share.
+const NOWHERE: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 1);
 
-pub fn measure(options: &Options, on_round: impl Fn()) -> Result<PacketRates> {
-    let mut path = Path::build(false)?;
+/// Each of the `cores` sends the same flow, on a queue of its own.
+pub fn measure(options: &Options, cores: usize, on_round: impl Fn()) -> Result<PacketRates> {
+    let cpus = &allowed_cpus()?[..cores];
+    let mut path = Path::with_queues(false, cpus.last().map_or(1, |last| *last as u32 + 1))?;
     let exit = path.sender.netlink.interface(HOST_LINK)?;
-    let entry = path.router.netlink.interface(ROUTER_IN)?;
-    let frame = frame(entry.mac.context("a veth has an address")?, SENDER.into(), RECEIVER.into())?;
-    // Never read: it only keeps the receiver from answering with ICMP.
-    let _sink = path.receiver.enter(|| Ok(UdpSocket::bind((RECEIVER, DISCARD_PORT))?))?;
-    let mut generator = Generator::load(frame)?;
+    let [entry, out] = [ROUTER_IN, ROUTER_OUT].map(|name| path.router.netlink.interface(name));
+    let entry = entry?;
+    path.router.netlink.add_default_route(out?.index, Some(RECEIVER))?;
+    path.receiver.configure("ipv4/ip_forward", "0")?;
+    let ecn = if options.scheme() == Scheme::Mlp { IpEcn::Ect1 } else { IpEcn::Ect0 };
+    let (shape, mac) = (Shape { ecn, ..Shape::PLAIN }, entry.mac.context("a veth has an address")?);
+    let mut generator =
+        Generator::load(shape.frame(mac, [SENDER.into(), NOWHERE.into()], DISCARD_PORT)?)?;
     let socket = path.sender.enter(|| Ok(UdpSocket::bind((SENDER, DISCARD_PORT))?))?;
-    socket.connect((RECEIVER, DISCARD_PORT))?;
-    SockRef::from(&socket).set_tos_v4(IpEcn::Ect0.value().into())?;
+    socket.connect((NOWHERE, DISCARD_PORT))?;
+    SockRef::from(&socket).set_tos_v4(ecn.value().into())?;
     let refusal = path.sender.enter(|| generator.transmit(&exit, 1)).err();
     if let Some(refusal) = &refusal {
         warn!(
@@ -47,7 +58,8 @@ pub fn measure(options: &Options, on_round: impl Fn()) -> Result<PacketRates> {
             Some(path.router.enter(|| generator.attach_empty(&entry, &mut Netlink::open()?))?)
         };
         let (before, start) = (received(&path.receiver)?, Instant::now());
-        path.sender.enter(|| {
+        let send = |cpu| {
+            pin_to(cpu)?;
             while start.elapsed() < TRAFFIC_ROUND {
                 if refusal.is_none() {
                     generator.transmit(&exit, BATCH)?;
@@ -57,12 +69,19 @@ pub fn measure(options: &Options, on_round: impl Fn()) -> Result<PacketRates> {
                 }
             }
             Ok(())
+        };
+        thread::scope(|scope| {
+            let sender = |cpu: &usize| {
+                let (cpu, send, sender) = (*cpu, &send, &path.sender);
+                scope.spawn(move || sender.enter(|| send(cpu)))
+            };
+            cpus.iter().map(sender).collect::<Vec<_>>().into_iter().try_for_each(join)
         })?;
         let seconds = start.elapsed().as_secs_f64();
         Ok((received(&path.receiver)? - before) as f64 / seconds)
     };
     let name = if refusal.is_none() { "live-frames" } else { "udp-socket" };
-    PacketRates::measure(name, rate, on_round)
+    PacketRates::measure(name, cores, rate, on_round)
 }
 
 fn received(host: &Namespace) -> Result<u64> {

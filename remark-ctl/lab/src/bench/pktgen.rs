@@ -14,7 +14,6 @@ use super::{DISCARD_PORT, FRAME_BYTES, PacketRates, TRAFFIC_ROUND};
 use crate::testbed::{Attached, Namespace, join};
 
 const CONTROLS: &str = "/proc/net/pktgen";
-const THREAD: &str = "kpktgend_0";
 /// Ends a round even if this process dies before it can stop it.
 const MAX_PACKETS: u32 = 20_000_000;
 
@@ -23,10 +22,12 @@ pub struct Destination {
     pub mac: Option<MacAddr6>,
 }
 
+/// Each of the `cores` sends the same flow.
 pub fn measure(
     name: &str,
     to: &Destination,
     options: &Options,
+    cores: usize,
     on_round: impl Fn(),
 ) -> Result<PacketRates> {
     ensure!(
@@ -59,15 +60,22 @@ pub fn measure(
         let _remark =
             without_interruption(|| Attached::start_if(with_remark, &here, name, options))?;
         without_interruption(|| {
-            write(THREAD, &format!("add_device {name}"))?;
-            let rate = round(name, to.address, mac);
-            write(THREAD, "rem_device_all").and(rate)
+            // pktgen has a thread on each core, and wants a name of its own for each one's device.
+            let devices: Vec<_> = (0..cores).map(|core| format!("{name}@{core}")).collect();
+            let tell = |core, line: &str| write(&format!("kpktgend_{core}"), line);
+            let rate = (devices.iter().enumerate())
+                .try_for_each(|(core, device)| tell(core, &format!("add_device {device}")))
+                .and_then(|()| round(&devices, to.address, mac))
+                .and_then(|rate| {
+                    rate.with_context(|| format!("pktgen sent nothing; is {name} up?"))
+                });
+            (0..cores).try_for_each(|core| tell(core, "rem_device_all")).and(rate)
         })
     };
-    PacketRates::measure("pktgen", rate, on_round)
+    PacketRates::measure("pktgen", cores, rate, on_round)
 }
 
-fn round(name: &str, address: IpAddr, mac: MacAddr6) -> Result<f64> {
+fn round(devices: &[String], address: IpAddr, mac: MacAddr6) -> Result<Option<f64>> {
     let addressing = match address {
         IpAddr::V4(address) => {
             [format!("dst {address}"), "tos 02".into(), format!("pkt_size {FRAME_BYTES}")]
@@ -86,7 +94,9 @@ fn round(name: &str, address: IpAddr, mac: MacAddr6) -> Result<f64> {
         format!("udp_dst_min {DISCARD_PORT}"),
         format!("udp_dst_max {DISCARD_PORT}"),
     ];
-    common.iter().chain(&addressing).try_for_each(|line| write(name, line))?;
+    for device in devices {
+        common.iter().chain(&addressing).try_for_each(|line| write(device, line))?;
+    }
     thread::scope(|scope| {
         let running = scope.spawn(|| write("pgctrl", "start"));
         // A stop that came before the start would be lost, so it is repeated.
@@ -97,9 +107,11 @@ fn round(name: &str, address: IpAddr, mac: MacAddr6) -> Result<f64> {
         }
         join(running)
     })?;
-    let report = fs::read_to_string(Path::new(CONTROLS).join(name))?;
-    let rate = report.split_whitespace().find_map(|word| word.strip_suffix("pps")?.parse().ok());
-    rate.with_context(|| format!("pktgen sent nothing; is {name} up?"))
+    let rate = |device| {
+        let report = fs::read_to_string(Path::new(CONTROLS).join(device)).ok()?;
+        report.split_whitespace().find_map(|word| word.strip_suffix("pps")?.parse::<f64>().ok())
+    };
+    Ok(devices.iter().map(rate).sum())
 }
 
 /// Holds signals back for a round, so that Ctrl-C cannot leave pktgen set up.

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use remark_common::state::circuit::{ACTIVITY_GROUP, Allowance, Circuit, CircuitTable};
-use remark_common::state::{CircuitFlows, KnownAddresses};
+use remark_common::state::{Batches, CircuitFlows, KnownAddresses};
 use remark_control::subscribers::SubscriberTable;
 
 #[derive(Default)]
@@ -13,6 +13,7 @@ pub struct Circuits {
     /// Each group is made when it is first used.
     pub flows: HashMap<u32, CircuitFlows>,
     pub known: HashMap<u32, KnownAddresses>,
+    pub batches: Option<Box<Batches>>,
     pub activity: Vec<[u8; ACTIVITY_GROUP]>,
 }
 
@@ -22,9 +23,8 @@ impl Circuits {
         Self {
             table: Some(table),
             records: vec![Circuit::default(); count],
-            flows: HashMap::new(),
-            known: HashMap::new(),
             activity: vec![[0; _]; count.div_ceil(ACTIVITY_GROUP)],
+            ..Self::default()
         }
     }
 }

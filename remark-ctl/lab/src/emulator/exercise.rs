@@ -6,7 +6,7 @@ use remark_common::bucket::Budget;
 use remark_common::chance::Chance;
 use remark_common::params::fair::{FairBrief, FairParams, LEVEL_BITS, MAX_SLOPE};
 use remark_common::params::value::Table;
-use remark_common::params::{Flags, Overload, Params, Sampling};
+use remark_common::params::{Flags, Overload, Params, Quantum};
 use remark_common::runtime::Verdict;
 use remark_control::{Controller, Queue, Role, Settings};
 use remark_settings::Options;
@@ -18,7 +18,7 @@ const CLASSES: &str =
     r#"class=[{"name":"a","port":"0-30000","epsilon":"3"},{"name":"b","prefix":"::/1"}]"#;
 
 /// Settings that between them reach every part of the pipeline.
-const SETTINGS: [&str; 18] = [
+const SETTINGS: [&str; 19] = [
     "price=4",
     "price=1000 mpu=84",
     "price=4 not-ect=pass CLASSES",
@@ -36,6 +36,7 @@ const SETTINGS: [&str; 18] = [
     "price=4 l4s=on fair=flows",
     "price=0.2 l4s=on scheme=mlp match=port=0-30000",
     "price=4 l4s=off fair=flows",
+    "price=4 fair=flows queue=virtual",
     // The command line has one scheme at a time, but the stages take any features together.
     "price=0.5 scheme=value mpu=84 CLASSES match=port=0-30000",
 ];
@@ -62,7 +63,7 @@ impl Setup {
         let header = if number & 1 == 0 { LinkHeader::Ethernet } else { LinkHeader::None };
         let mut params = controller.params(Framing::new(header, 200), 0x9e37_79b9_7f4a_7c15, 0..);
         if settings.link.queue == Queue::Virtual {
-            params.value.sampling = Sampling::one_in(2);
+            params.quantum = Quantum::of_bytes(400);
         }
         if settings.is_fair() {
             // A few packets then take a flow through every lane and price, and newcomers past their budget.

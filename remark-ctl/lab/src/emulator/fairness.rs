@@ -14,8 +14,9 @@ use remark_types::{Framing, LinkHeader};
 use super::{Emulator, Frame};
 
 const TICK: Duration = Duration::from_micros(500);
-const WARM_UP: Duration = Duration::from_secs(3);
-const MEASURED: Duration = Duration::from_secs(4);
+/// The warm-up, and the time that is measured.
+const USUAL: [Duration; 2] = [Duration::from_secs(3), Duration::from_secs(4)];
+const SHORT: [Duration; 2] = [Duration::from_millis(1_500), Duration::from_secs(1)];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Wrapping {
@@ -105,6 +106,16 @@ impl Sender {
 
 /// Runs the senders into a link with the shaper's lanes.
 fn run(words: &str, wrapping: Wrapping, senders: &[Sender]) -> Vec<Got> {
+    run_for(USUAL, words, wrapping, senders).0
+}
+
+/// Also tells whether the link was sampling at the end.
+fn run_for(
+    [warm_up, measured]: [Duration; 2],
+    words: &str,
+    wrapping: Wrapping,
+    senders: &[Sender],
+) -> (Vec<Got>, bool) {
     let settings = Options::of(&format!("rate=20mbit {words}")).resolve().unwrap();
     let header = if wrapping == Wrapping::Bare { LinkHeader::None } else { LinkHeader::Ethernet };
     let (rate, mut random) = (settings.link.rate, fastrand::Rng::with_seed(13));
@@ -113,9 +124,9 @@ fn run(words: &str, wrapping: Wrapping, senders: &[Sender]) -> Vec<Got> {
     let (mut got, mut last) = (vec![Got::default(); senders.len()], BTreeMap::new());
     let mut state: Vec<_> = senders.iter().map(|_| (random.f64(), 0, Lane::Fast)).collect();
     let (mut backlog, mut tokens, mut now) = (0.0, 0.0, Duration::ZERO);
-    while now < WARM_UP + MEASURED {
+    while now < warm_up + measured {
         now += TICK;
-        if now - TICK == WARM_UP {
+        if now - TICK == warm_up {
             got.fill(Got::default());
         }
         let mut order: Vec<_> = (0..senders.len()).collect();
@@ -144,7 +155,7 @@ fn run(words: &str, wrapping: Wrapping, senders: &[Sender]) -> Vec<Got> {
         {
             let (bytes, got) = (f64::from(senders[place].bytes), &mut got[place]);
             (tokens, backlog) = (tokens - bytes, backlog - bytes);
-            got.megabits += bytes / 125e3 / MEASURED.as_secs_f64();
+            got.megabits += bytes / 125e3 / measured.as_secs_f64();
             got.longest_wait = got.longest_wait.max(now - since);
             got.reordered += u32::from(last.insert(place, count) > Some(count));
         }
@@ -152,7 +163,7 @@ fn run(words: &str, wrapping: Wrapping, senders: &[Sender]) -> Vec<Got> {
             link.step(now, backlog);
         }
     }
-    got
+    (got, link.controller().quantum().bytes() > 0)
 }
 
 #[track_caller]
@@ -175,6 +186,37 @@ fn flows_get_max_min_shares_in_every_wrapping_and_queue() {
         assert_shares(&got, &[1.0, 3.0, rest, rest], (words, wrapping));
         assert_eq!([got[0].lost, got[1].lost], [0; 2], "{words} {wrapping:?}");
     }
+}
+
+/// About 160,000 packets a second, of which one in 15 is counted.
+#[test]
+fn samples_give_the_same_shares_and_lanes() {
+    let small = |host, port, megabits| Sender { bytes: 100, ..sender(host, port, megabits) };
+    let call = Sender { bytes: 200, ..sender(1, 5, 0.08) };
+    for (words, ecn, shares) in [
+        ("", IpEcn::NotEct, [8.0, 36.0, 36.0]),
+        ("", IpEcn::Ect1, [8.0, 36.0, 36.0]),
+        ("queue=virtual", IpEcn::Ect0, [8.0, 33.6, 33.6]),
+        ("fair=hosts", IpEcn::NotEct, [8.0, 32.0, 40.0]),
+    ] {
+        let senders =
+            [small(1, 1, 8.0), Sender { ecn, ..small(1, 2, 50.0) }, small(2, 3, 70.0), call];
+        let (got, is_sampling) =
+            run_for(SHORT, &format!("rate=80mbit {words}"), Wrapping::V4, &senders);
+        assert!(is_sampling, "{words}");
+        assert_shares(&got, &shares, (words, ecn));
+        assert_eq!([got[0].lost, got[3].lost], [0; 2], "{words} {ecn:?}");
+        assert!(got[3].longest_wait <= 2 * TICK, "{words} {ecn:?}: {got:#?}");
+    }
+}
+
+#[test]
+fn a_fast_flood_that_keeps_changing_port_is_counted_in_full() {
+    let flood = Sender { bytes: 100, flows: u32::MAX, ..sender(2, 2, 120.0) };
+    let (got, is_sampling) =
+        run_for(SHORT, "rate=80mbit", Wrapping::V4, &[sender(1, 1, 20.0), flood]);
+    assert!(!is_sampling);
+    assert_shares(&got, &[20.0], "beside the flood");
 }
 
 #[test]

@@ -6,14 +6,14 @@ use std::net::IpAddr;
 
 use remark_common::lane::Lane;
 use remark_common::params::value::Table;
-use remark_common::params::{Brief, CLASS_ACCOUNTS, Feature, Features, Params, Ring};
+use remark_common::params::{Brief, CLASS_ACCOUNTS, Feature, Features, Params, Ring, Sieve};
 use remark_common::pipeline;
 use remark_common::runtime::{Event, Host, Packet, Runtime, Verdict};
 use remark_common::state::circuit::{ACTIVITY_GROUP, AddressRange};
 use remark_common::state::{
-    ACCOUNTS, Account, Circuit, CircuitFlows, ClassCounters, Counters, CpuState, HEAVIEST_GROUPS,
-    Heaviest, KnownAddresses, LISTED_FLOWS, ListedFlow, MAX_PEERS, Meters, Owners, Peer, Question,
-    Shared,
+    ACCOUNTS, Account, Batches, Circuit, CircuitFlows, ClassCounters, Counters, CpuState,
+    HEAVIEST_GROUPS, Heaviest, KnownAddresses, LISTED_FLOWS, ListedFlow, MAX_PEERS, Meters, Owners,
+    Peer, Question, Shared,
 };
 use remark_common::wire::{Address, Bytes};
 
@@ -47,6 +47,7 @@ pub struct Memory {
     now_ns: u64,
     /// How far the present packet is into the period.
     into_period_ns: u64,
+    sieve: Box<Sieve>,
     shared: Box<Shared>,
     meters: Box<Meters>,
     peers: BTreeMap<IpAddr, Peer>,
@@ -69,6 +70,7 @@ impl Plane {
                 features: Features::NONE,
                 now_ns: 0,
                 into_period_ns: 0,
+                sieve: Box::new(Sieve::EMPTY),
                 shared: Box::new(Shared::NEW),
                 meters: Box::new(Meters::NEW),
                 peers: BTreeMap::new(),
@@ -89,6 +91,9 @@ impl Plane {
         }
         (self.memory.features, self.memory.now_ns) = (params.features(), params.issued_ns);
         self.memory.into_period_ns = 0;
+        if !self.ring[0].classes.selectors().eq(params.classes.selectors()) {
+            *self.memory.sieve = Sieve::of(&[&params.classes]);
+        }
         (self.brief, self.ring[0]) = (Brief::of(&params, 0), params);
     }
 
@@ -121,7 +126,7 @@ impl Plane {
     /// `QUEUE` is false for a hook that has no qdisc after it, as XDP has none.
     pub(super) fn pass_before<const QUEUE: bool>(&mut self, frame: Frame) -> Decision {
         let packet = InMemory::<QUEUE>::new(frame);
-        let verdict = pipeline::run(&packet, self, None);
+        let verdict = pipeline::run(&packet, self);
         Decision { verdict, lane: packet.lane.get() }
     }
 
@@ -195,6 +200,10 @@ impl Runtime for Memory {
         }
     }
 
+    fn sieve(&self) -> &Sieve {
+        &self.sieve
+    }
+
     fn shared(&mut self) -> &mut Shared {
         &mut self.shared
     }
@@ -235,6 +244,10 @@ impl Runtime for Memory {
 
     fn circuit(&mut self, slot: u32) -> Option<&mut Circuit> {
         self.circuits.records.get_mut(slot as usize)
+    }
+
+    fn batches(&mut self) -> Option<&mut Batches> {
+        Some(self.circuits.batches.get_or_insert_with(|| Box::new([Default::default(); _])))
     }
 
     fn circuit_flows(&mut self, group: u32) -> Option<&mut CircuitFlows> {

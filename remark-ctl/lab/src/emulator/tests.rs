@@ -4,7 +4,6 @@ use std::cell::{Cell, RefCell};
 
 use etherparse::{IpHeaders, IpNumber, Ipv4Header, PacketBuilder};
 use proptest::prop_assert_eq;
-use remark_common::params::Sampling;
 use remark_common::runtime::Verdict;
 use remark_settings::Options;
 
@@ -91,30 +90,28 @@ fn a_million_flows_make_unequal_values_alike() {
     assert!((large / small - 1.0).abs() < 0.05, "{small} and {large}");
 }
 
-/// One flow at 3 million packets a second, for which the rule gives one sample in 8.
+/// Small packets of one flow, at 200,000 a second, and then at 1,000.
 #[test]
-fn a_fast_link_with_no_shaper_counts_samples_that_stand_for_all_packets() {
-    const PACKETS: u32 = 300_000;
-    for (queue, per_sample) in [("virtual", 8), ("shape", 1)] {
-        let mut link = emulator(&format!("scheme=value price=0 queue={queue}"));
-        let mut frame = segment(0, false);
-        let length = frame.len() as u32;
-        let mut span = |number: u32, packets| {
-            (0..packets).for_each(|_| _ = link.plane.pass(Frame { bytes: &mut frame, length }));
-            link.step(Duration::from_millis(100) * number, 0.0);
-            link.plane.counters().valued_packets
-        };
-        span(1, PACKETS);
-        // A span's count comes out when the next one starts.
-        let first = span(2, PACKETS);
-        let second = span(3, 100) - first;
-        let params = link.controller().params(Framing::ETHERNET, 1, 0..);
-        assert_eq!(params.value.sampling, Sampling::one_in(1), "after the traffic has fallen");
-        let deviation = f64::from(PACKETS * (per_sample - 1)).sqrt();
-        assert_eq!(first, u64::from(PACKETS));
-        assert!(second.abs_diff(first) as f64 <= 4.0 * deviation, "{second} with {queue}");
-        assert_eq!((second == first, second % u64::from(per_sample)), (per_sample == 1, 0));
-    }
+fn a_fast_link_counts_samples_that_stand_for_all_packets() {
+    let mut link = emulator("scheme=value price=0");
+    let mut frame = segment(0, false)[..100].to_vec();
+    let mut span = |number: u32, packets| {
+        for period in 1..=10 {
+            (0..packets / 10)
+                .for_each(|_| _ = link.plane.pass(Frame { bytes: &mut frame, length: 100 }));
+            link.step(Duration::from_millis(10) * (10 * number + period), 0.0);
+        }
+        (link.plane.counters(), link.controller().quantum().bytes())
+    };
+    let spans: Vec<_> = (0..14).map(|n| span(n, if n < 10 { 20_000 } else { 100 })).collect();
+    let ((before, quantum), (after, _)) = (spans[3], spans[8]);
+    assert!(quantum > 400, "{quantum}");
+    assert_eq!(after.packets - before.packets, 100_000);
+    // A span's count is out by less than a quantum at each end, and by the spread of the gaps.
+    let valued = (after.valued_packets - before.valued_packets) as f64;
+    let deviation = (100_000.0 * f64::from(quantum) / 100.0).sqrt();
+    assert!((valued - 100_000.0).abs() < 2.0 * deviation, "{valued} with {quantum}");
+    assert_eq!(spans[13].1, 0, "after the traffic has fallen");
 }
 
 /// The stages skip work for a packet whose draw rules out a signal. Parameters with a class that

@@ -17,6 +17,8 @@ use remark_linux::link::Netlink;
 pub struct Namespace {
     file: File,
     pub netlink: Netlink,
+    /// Of each end of the veth pairs that it adds.
+    pub(super) queues: u32,
 }
 
 impl Namespace {
@@ -49,7 +51,9 @@ impl Namespace {
         far_name: &str,
         far_address: Ipv4Addr,
     ) -> Result<()> {
-        self.netlink.add_veth(name, far_name, other.as_fd()).context("cannot add a veth pair")?;
+        self.netlink
+            .add_veth(name, far_name, other.as_fd(), self.queues)
+            .context("cannot add a veth pair")?;
         self.raise(name, Some(address))?;
         other.raise(far_name, Some(far_address)).map(drop)
     }
@@ -79,7 +83,11 @@ impl Namespace {
     }
 
     pub fn current() -> Result<Self> {
-        Ok(Self { file: File::open("/proc/thread-self/ns/net")?, netlink: Netlink::open()? })
+        Ok(Self {
+            file: File::open("/proc/thread-self/ns/net")?,
+            netlink: Netlink::open()?,
+            queues: 1,
+        })
     }
 
     /// One of the kernel's counters, from a `file` under /proc/net that has a row of names and a

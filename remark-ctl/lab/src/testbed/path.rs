@@ -57,7 +57,12 @@ pub struct Path {
 
 impl Path {
     pub fn build(offloads: bool) -> Result<Self> {
+        Self::with_queues(offloads, 1)
+    }
+
+    pub fn with_queues(offloads: bool, queues: u32) -> Result<Self> {
         let [mut sender, mut router, mut receiver] = Namespace::several()?;
+        router.queues = queues;
         router.join(ROUTER_IN, SENDERS_GATEWAY, &mut sender, HOST_LINK, SENDER)?;
         router.join(ROUTER_OUT, RECEIVERS_GATEWAY, &mut receiver, HOST_LINK, RECEIVER)?;
         settle_hosts(&mut sender, offloads)?;

@@ -54,7 +54,7 @@ impl DataPlane {
         attachment: &mut Option<Attachment>,
     ) -> Result<()> {
         let Some(mut programs) = self.programs_for(variant.into())? else { return Ok(()) };
-        let program = programs.load(programs.pipeline(), self.hook)?;
+        let program = programs.load_pipeline(self.hook)?;
         let relink = |program: &mut Program, link| -> Result<_> {
             let program: &mut SchedClassifier = program.try_into()?;
             let link = program.attach_to_link(link)?;

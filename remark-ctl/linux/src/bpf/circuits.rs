@@ -12,15 +12,16 @@ use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 use remark_common::state::circuit::{
     ACTIVITY_GROUP, AddressRange, Allowance, Circuit, CircuitTable, groups_for,
 };
-use remark_common::state::{CircuitFlows, KnownAddresses};
+use remark_common::state::{Batches, CircuitFlows, KnownAddresses};
 
 const BPF_MAP_CREATE: i32 = 0;
 const BPF_MAP_TYPE_ARRAY: u32 = 2;
+const BPF_MAP_TYPE_PERCPU_ARRAY: u32 = 6;
 const BPF_F_MMAPABLE: u32 = 1 << 10;
 
 pub struct CircuitMaps {
     /// By their names in the eBPF object.
-    maps: [(&'static str, OwnedFd); 5],
+    maps: [(&'static str, OwnedFd); 6],
     circuits: Mapped<Circuit>,
     activity: Mapped<AtomicU64>,
 }
@@ -35,6 +36,7 @@ impl CircuitMaps {
                 array::<[u8; ACTIVITY_GROUP]>("CIRCUIT_ACTIVE", groups)?,
                 array::<CircuitFlows>("CIRCUIT_FLOWS", groups_for(circuits) as usize)?,
                 array::<KnownAddresses>("CIRCUIT_KNOWN", groups_for(circuits) as usize)?,
+                create_map::<Batches>("CIRCUIT_BATCHES", BPF_MAP_TYPE_PERCPU_ARRAY, 1, 0)?,
             ];
             let place: Mapped<AddressRange> = Mapped::new(&maps[0].1, ranges.len())?;
             // SAFETY: the mapping has room for them all, and no program has the map yet.
@@ -90,9 +92,17 @@ impl CircuitTable for &CircuitMaps {
 
 /// aya has no way to make a map that can be mapped into memory.
 fn array<T>(name: &'static str, count: usize) -> io::Result<(&'static str, OwnedFd)> {
+    create_map::<T>(name, BPF_MAP_TYPE_ARRAY, count, BPF_F_MMAPABLE)
+}
+
+fn create_map<T>(
+    name: &'static str,
+    kind: u32,
+    count: usize,
+    flags: u32,
+) -> io::Result<(&'static str, OwnedFd)> {
     // The start of `union bpf_attr`: type, key and value size, entries, flags, two unused, and the name.
-    let numbers =
-        [BPF_MAP_TYPE_ARRAY, 4, size_of::<T>() as u32, count.max(1) as u32, BPF_F_MMAPABLE, 0, 0];
+    let numbers = [kind, 4, size_of::<T>() as u32, count.max(1) as u32, flags, 0, 0];
     let mut request = [numbers.map(u32::to_ne_bytes).as_flattened(), name.as_bytes()].concat();
     request.resize(size_of_val(&numbers) + 16, 0);
     // SAFETY: the kernel reads the request, which outlives the call.

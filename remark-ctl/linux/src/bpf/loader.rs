@@ -12,7 +12,7 @@ use nix::sys::resource::Resource::RLIMIT_NOFILE;
 use nix::sys::resource::{getrlimit, setrlimit};
 use remark_common::params::Features;
 
-use super::programs::{Programs, Variant};
+use super::programs::{LEGS, Programs, Variant};
 
 pub static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("REMARK_EMBEDDED_OBJECT"));
 
@@ -39,8 +39,9 @@ impl Loader {
             "the kernel refused remark's BPF maps; it needs Linux 6.1 or later, and privileges \
              in the initial user namespace",
         )?;
-        // The features lie among the constants, which each copy keeps.
-        for (name, map) in ebpf.maps().filter(|(name, _)| !name.starts_with(".rodata")) {
+        // The features lie among the constants, which each copy keeps, as it does its legs.
+        let is_shared = |name: &str| !name.starts_with(".rodata") && name != LEGS;
+        for (name, map) in ebpf.maps().filter(|(name, _)| is_shared(name)) {
             let new = descriptor(map)?;
             if let Some(own) = variant.circuits.as_ref().and_then(|circuits| circuits.map(name)) {
                 redirect(new, own)?;

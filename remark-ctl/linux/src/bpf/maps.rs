@@ -3,7 +3,7 @@
 use anyhow::{Context, Result};
 use aya::maps::{Map, MapError};
 use aya::{Ebpf, Pod};
-use remark_common::params::{Brief, Ring};
+use remark_common::params::{Brief, Refresh, Ring, Sieve};
 use remark_common::state::{ClassCounters, CpuState, Heaviest, ListedFlow, Owners, Peer, Question};
 use remark_common::wire::Address;
 
@@ -29,7 +29,9 @@ map_values!(
     Owners,
     Peer,
     Question,
-    Ring
+    Refresh,
+    Ring,
+    Sieve
 );
 
 pub fn take_map<T: TryFrom<Map, Error = MapError>>(ebpf: &mut Ebpf, name: &str) -> Result<T> {

@@ -8,7 +8,7 @@ use aya::maps::{Array, MapData, PerCpuArray, PerCpuValues};
 use aya_log::EbpfLogger;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use remark_common::params::value::Table;
-use remark_common::params::{Brief, Features, Params, RING_SLOTS, Ring};
+use remark_common::params::{Brief, Features, Params, RING_SLOTS, Ring, Sieve};
 use remark_common::state::{Counters, CpuState};
 use remark_types::Hook;
 
@@ -56,6 +56,9 @@ pub struct DataPlane {
     slot: usize,
     ring_map: Array<MapData, Value<Ring>>,
     brief_map: Array<MapData, Value<Brief>>,
+    sieve_map: Array<MapData, Value<Sieve>>,
+    /// The sieve still lets through the classes that were there before the present ones.
+    is_sieve_wide: bool,
     cpus: PerCpuArray<MapData, Value<CpuState>>,
     pub(super) clock: KernelClock,
 }
@@ -64,7 +67,7 @@ impl DataPlane {
     pub fn load(hook: Hook, variant: impl Into<Variant>, seed: u64) -> Result<Self> {
         let mut loader = Loader::new();
         let mut programs = loader.open(variant.into())?;
-        programs.load(programs.pipeline(), hook)?;
+        programs.load_pipeline(hook)?;
         let clock =
             KernelClock::measure(&mut programs).context("cannot read the kernel's clock")?;
         let ebpf = &mut programs.ebpf;
@@ -75,6 +78,8 @@ impl DataPlane {
             slot: 0,
             ring_map: take_map(ebpf, ".data.ring")?,
             brief_map: take_map(ebpf, ".data.brief")?,
+            sieve_map: take_map(ebpf, ".data.sieve")?,
+            is_sieve_wide: false,
             cpus: take_map(ebpf, "CPU_STATE")?,
             clock,
             programs,
@@ -121,7 +126,7 @@ impl DataPlane {
             else {
                 return;
             };
-            programs.load(programs.pipeline(), hook).ok();
+            programs.load_pipeline(hook).ok();
             if with_reverse {
                 programs.load(REVERSE, Hook::Egress).ok();
             }
@@ -149,6 +154,12 @@ impl DataPlane {
             self.tables.replace_index_tables(tables)?;
         }
         self.tables.point_at_index_tables(&mut params.value);
+        let old = &self.ring.0[self.slot].classes;
+        let are_new = !old.selectors().eq(params.classes.selectors());
+        if are_new || self.is_sieve_wide {
+            self.sieve_map.set(0, Value(Sieve::of(&[old, &params.classes])), 0)?;
+            self.is_sieve_wide = are_new;
+        }
         let next = (self.slot + 1) % RING_SLOTS;
         self.ring.0[next] = params;
         // A global is written whole, but the slots that packets may be reading get the same bytes.

@@ -4,14 +4,18 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use aya::Ebpf;
+use aya::maps::ProgramArray;
 use aya::programs::{Program, ProgramError};
 use remark_common::params::Features;
+use remark_common::runtime::Leg;
 use remark_types::Hook;
 
 use super::circuits::CircuitMaps;
 
 /// The names of programs end in `_tc` or `_xdp` in the object.
 pub const REVERSE: &str = "remark_reverse";
+/// The map through which a program goes on to the legs that have its own features.
+pub(super) const LEGS: &str = "LEGS";
 
 /// What a program is loaded with, and cannot change afterwards.
 #[derive(Clone)]
@@ -56,6 +60,18 @@ impl Programs {
         }
     }
 
+    /// Has the kernel verify the pipeline's program and those of its legs, and returns the first.
+    pub fn load_pipeline(&mut self, hook: Hook) -> Result<&mut Program> {
+        if self.loaded(self.pipeline(), hook)?.fd().is_err() {
+            for leg in Leg::ALL {
+                let program = self.load(name_of(leg), hook)?.fd()?.try_clone()?;
+                let legs = self.ebpf.map_mut(LEGS).context("the eBPF object has no legs")?;
+                ProgramArray::try_from(legs)?.set(leg as u32, &program, 0)?;
+            }
+        }
+        self.load(self.pipeline(), hook)
+    }
+
     /// Has the kernel verify a program, unless it has done so already.
     pub fn load(&mut self, name: &str, hook: Hook) -> Result<&mut Program> {
         let name = &full_name(name, hook);
@@ -77,6 +93,14 @@ impl Programs {
 
     pub fn loaded(&self, name: &str, hook: Hook) -> Result<&Program> {
         self.ebpf.program(&full_name(name, hook)).context("the program is not loaded")
+    }
+}
+
+pub(super) fn name_of(leg: Leg) -> &'static str {
+    match leg {
+        Leg::Odd => "remark_odd",
+        Leg::Finish => "remark_finish",
+        Leg::Mark => "remark_mark",
     }
 }
 

@@ -5,12 +5,11 @@ use std::time::Duration;
 use anyhow::{Result, bail, ensure};
 use aya::maps::{Array, MapData, ProgramArray};
 use aya::programs::{Program, TestRun, TestRunAttrs, TestRunOptions, TestRunResult};
-use remark_common::params::Features;
-use remark_common::wire::MARKED_WORDS;
+use remark_common::params::{Features, Refresh};
 use remark_types::Hook;
 
 use super::attach::Attachment;
-use super::maps::take_map;
+use super::maps::{Value, take_map};
 use super::plane::DataPlane;
 use super::programs::Variant;
 use crate::link::{FilterRole, Interface, Netlink};
@@ -53,26 +52,30 @@ pub enum Subject {
     RefreshedRemark,
 }
 
-/// Times the programs of one hook on one frame.
+/// Times the programs of one hook on frames that [`Refresh`] renews.
 pub struct Stopwatch {
     pub plane: DataPlane,
-    frame: Vec<u8>,
     subjects: ProgramArray<MapData>,
     entry: &'static str,
 }
 
 impl Stopwatch {
-    /// `counter` is the offset of a word that goes up by one with each run, or 0.
-    pub fn new(hook: Hook, variant: Variant, frame: Vec<u8>, counter: u16) -> Result<Self> {
+    pub fn new(hook: Hook, variant: Variant, refresh: Refresh) -> Result<Self> {
         let mut plane = DataPlane::load(hook, variant, fastrand::u64(..))?;
         plane.load_also(["empty", "refresh"])?;
-        let word =
-            |offset: u32| u16::from_be_bytes([frame[offset as usize], frame[offset as usize + 1]]);
-        let mut fresh: Array<_, [u16; 3]> = take_map(&mut plane.programs.ebpf, "FRESH_WORDS")?;
-        let [first, second] = MARKED_WORDS.map(word);
-        fresh.set(0, [first, second, counter], 0)?;
+        let mut map: Array<_, Value<Refresh>> = take_map(&mut plane.programs.ebpf, "REFRESH")?;
+        map.set(0, Value(refresh), 0)?;
         let subjects = take_map(&mut plane.programs.ebpf, "SUBJECT")?;
-        Ok(Self { subjects, plane, frame, entry: "empty" })
+        Ok(Self { subjects, plane, entry: "empty" })
+    }
+
+    /// The kernel patches an XDP program into its dispatcher before a test run and out again after it,
+    /// which takes longer than the run. It leaves alone one that is attached to some interface.
+    pub fn park(&mut self, on: [Interface; 2], netlink: &mut Netlink) -> Result<Vec<Attachment>> {
+        let attach = |(name, interface)| {
+            self.plane.attach_program(name, Hook::Xdp, FilterRole::Program, &interface, netlink)
+        };
+        ["empty", "refresh"].into_iter().zip(on).map(attach).collect()
     }
 
     pub fn select(&mut self, subject: Subject) -> Result<()> {
@@ -86,12 +89,8 @@ impl Stopwatch {
     }
 
     /// The mean time of `repeat` runs, which the kernel gives in whole nanoseconds.
-    /// Each `flow` has a source port of its own, as the flows on different CPUs have.
-    pub fn time(&self, repeat: u32, flow: u8) -> Result<Duration> {
-        let mut frame = self.frame.clone();
-        let source_port = if frame[14] >> 4 == 4 { 34 } else { 54 };
-        frame[source_port] = flow;
-        let options = TestRunOptions { data_in: Some(&frame), repeat, ..Default::default() };
+    pub fn time(&self, frame: &[u8], repeat: u32) -> Result<Duration> {
+        let options = TestRunOptions { data_in: Some(frame), repeat, ..Default::default() };
         let result = self.plane.test_run(self.entry, options)?;
         ensure!(result.return_value != 0, "the program under test did not run");
         Ok(result.duration)

@@ -29,10 +29,14 @@ impl Netlink {
         name: &str,
         peer: &str,
         peer_namespace: BorrowedFd,
+        queues: u32,
     ) -> io::Result<()> {
-        let mut far = named(peer);
+        let [mut near, mut far] = [name, peer].map(named);
+        for end in [&mut near, &mut far] {
+            end.attributes
+                .extend([LinkAttribute::NumTxQueues(queues), LinkAttribute::NumRxQueues(queues)]);
+        }
         far.attributes.push(LinkAttribute::NetNsFd(peer_namespace.as_raw_fd()));
-        let mut near = named(name);
         near.attributes.push(LinkAttribute::LinkInfo(vec![
             LinkInfo::Kind(InfoKind::Veth),
             LinkInfo::Data(InfoData::Veth(InfoVeth::Peer(far))),

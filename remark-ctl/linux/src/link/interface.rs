@@ -41,6 +41,8 @@ pub struct Interface {
     /// Up, and with a carrier.
     pub running: bool,
     pub xdp_program: Option<u32>,
+    /// The most that it can have in use.
+    transmit_queues: u32,
     received: Carried,
     sent: Carried,
     outer_bytes: OuterBytes,
@@ -77,6 +79,19 @@ impl Netlink {
         let mut request = LinkMessage::default();
         request.attributes.push(LinkAttribute::Controller(master.index));
         self.query(GetLink(request), NLM_F_DUMP, Interface::read)
+    }
+
+    /// Whether cores can send through it side by side, each on a queue of its own.
+    pub fn has_several_queues(&mut self, interface: &Interface) -> io::Result<bool> {
+        Ok(match (interface.kind.as_deref(), interface.lower) {
+            // It sets aside a queue for each CPU, but uses one.
+            (Some("veth"), _) => false,
+            (Some("vlan" | "macvlan" | "ipvlan"), Some(lower)) => match self.interface_at(lower)? {
+                Some(lower) => self.has_several_queues(&lower)?,
+                None => false,
+            },
+            _ => interface.transmit_queues > 1,
+        })
     }
 
     /// Finds an interface by its name or one of its alternative names.
@@ -140,6 +155,7 @@ impl Interface {
             running: native_u32(&header[8..])? & running == running,
             xdp_program: attribute(attributes, libc::IFLA_XDP)
                 .and_then(|xdp| native_u32(attribute(xdp, IFLA_XDP_PROG_ID)?)),
+            transmit_queues: index_in(libc::IFLA_NUM_TX_QUEUES).unwrap_or(1),
             received: Carried { packets: total(0), bytes: total(2) },
             sent: Carried { packets: total(1), bytes: total(3) },
             index: native_u32(&header[4..])?,

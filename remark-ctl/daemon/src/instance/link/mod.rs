@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use remark_common::state::Counters;
-use remark_control::{Controller, Direction, Queue, Sample, Settings, Waste};
+use remark_control::{Controller, Direction, Sample, Settings, Waste};
 use remark_linux::bpf::{DataPlane, Variant};
 use remark_linux::link::{Interface, LinkEvent, Netlink};
 use remark_settings::Options;
@@ -16,9 +16,9 @@ use tracing::{info, warn};
 
 use super::accounts::Accounts;
 use super::circuits::Circuits;
-use super::installation::{Installation, features, require_fq, survey};
+use super::installation::{Installation, features, require_fq};
 use super::nat::Nat;
-use super::redirect::NO_IFB;
+use super::survey::{Reason, Survey, survey};
 use crate::health::{Monitor, ProblemKind, Reading};
 use crate::metrics::Metrics;
 
@@ -36,7 +36,7 @@ pub struct PricedLink {
     rate: Rate,
     waste: Waste,
     nat: Nat,
-    lacks_ifb: bool,
+    reason: Reason,
     pub circuits: Circuits,
     flow_key: u64,
     accounts: Accounts,
@@ -61,7 +61,7 @@ pub enum Presence {
 impl PricedLink {
     pub fn attach(interface: Interface, given: &Options) -> Result<Self> {
         let mut netlink = Netlink::open()?;
-        let found = survey(given, &interface, &mut netlink)?;
+        let Survey { found, reason } = survey(given, &interface, &mut netlink)?;
         let nat = Nat::default();
         let settings = nat.resolve(&found.overridden_by(given))?;
         let (mut circuits, mut maps) = (Circuits::default(), None);
@@ -75,7 +75,7 @@ impl PricedLink {
             installation: Installation::open(interface, netlink, &settings, &mut data_plane)?,
             data_plane,
             rate: settings.link.rate,
-            lacks_ifb: given.queue() == Queue::Shape && settings.link.queue == Queue::Virtual,
+            reason,
             circuits,
             waste: Waste::default(),
             controller: Controller::new(settings),
@@ -101,7 +101,8 @@ impl PricedLink {
         let mut netlink = Netlink::open()?;
         // A NIC reports no speed until it has a carrier again.
         let rate = given.rate.or_else(|| interface.speed()).or(self.found.rate);
-        self.found = survey(&Options { rate, ..given.clone() }, &interface, &mut netlink)?;
+        Survey { found: self.found, reason: self.reason } =
+            survey(&Options { rate, ..given.clone() }, &interface, &mut netlink)?;
         let settings = self.nat.resolve(&self.found.overridden_by(given))?;
         let mut installation =
             Installation::open(interface, netlink, &settings, &mut self.data_plane)?;
@@ -123,9 +124,10 @@ impl PricedLink {
         (self.backlog_bytes, self.input_bytes_per_second) = (0.0, 0.0);
     }
 
-    /// What the kernel lacks for the `given` settings.
+    /// What the kernel lacks for the `given` settings, and a choice of queue that could surprise.
     pub fn notices(&self, given: &Options) -> impl Iterator<Item = String> {
-        self.lacks_ifb.then(|| NO_IFB.to_owned()).into_iter().chain(self.nat.notice(given))
+        let is_unusual = matches!(self.reason, Reason::NoIfb | Reason::FastAndMultiQueue);
+        is_unusual.then(|| self.reason.to_string()).into_iter().chain(self.nat.notice(given))
     }
 
     pub fn is_attached(&self) -> bool {

@@ -1,0 +1,126 @@
+//! The settings that depend on the interface: its rate and its queue.
+
+use std::fmt;
+
+use anyhow::{Result, bail, ensure};
+use remark_control::{Direction, Queue};
+use remark_linux::link::{Interface, Netlink, Qdisc};
+use remark_settings::Options;
+use remark_types::units::Rate;
+use remark_types::{Hook, UsageError};
+
+/// From here on one core cannot keep up, so several would wait for the shaper's one lock.
+const FAST: Rate = Rate::from_bits_per_second(10_000_000_000);
+
+pub struct Survey {
+    /// The given settings lie over these.
+    pub found: Options,
+    pub reason: Reason,
+}
+
+/// Why the queue is the one that it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Reason {
+    Given,
+    Arriving,
+    Subscribers,
+    Download,
+    NoIfb,
+    OperatorsQdisc,
+    FastAndMultiQueue,
+    DefaultQdisc,
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        out.write_str(match self {
+            Self::Given => "the queue is as given",
+            Self::Arriving => "a virtual queue, since this hook has no qdisc after it",
+            Self::Subscribers => "a virtual queue, so that circuits share no lock",
+            Self::Download => "the download is shaped on an ifb device",
+            Self::NoIfb => super::redirect::NO_IFB,
+            Self::OperatorsQdisc => "the existing queue, since someone configured its qdisc",
+            Self::FastAndMultiQueue => {
+                return write!(
+                    out,
+                    "a virtual queue, since at {FAST} or more the shaper's one lock would hold up \
+                     the NIC's several queues; --queue shape has the lanes and the whole rate"
+                );
+            }
+            Self::DefaultQdisc => "a shaper, since nobody has configured a qdisc",
+        })
+    }
+}
+
+pub fn survey(given: &Options, interface: &Interface, netlink: &mut Netlink) -> Result<Survey> {
+    let name = &interface.name;
+    ensure!(
+        interface.served_index().is_none(),
+        UsageError(format!(
+            "{name} holds the queue of a download that remark manages: name that interface"
+        ))
+    );
+    let rate = given.rate.or_else(|| interface.speed()).ok_or_else(|| {
+        let when = if interface.running { "" } else { " while it has no link" };
+        UsageError(format!(
+            "{name} reports no physical speed{when}: give its capacity with --rate, as in --rate 100mbit"
+        ))
+    })?;
+    let (queue, reason) = if given.has_subscribers() && given.queue.is_none() {
+        (given.queue(), Reason::Subscribers)
+    } else if given.direction == Some(Direction::Download) {
+        for_download(given, netlink)?
+    } else {
+        by_qdiscs(given, rate, interface, netlink)?
+    };
+    let (rate, hook, queue) = (Some(rate), Some(given.hook()), Some(queue));
+    Ok(Survey { found: Options { rate, hook, queue, ..Options::default() }, reason })
+}
+
+fn for_download(given: &Options, netlink: &mut Netlink) -> Result<(Queue, Reason)> {
+    let missing = (given.queue() == Queue::Shape).then(|| netlink.missing_for_redirect());
+    Ok(match (given.queue, missing.flatten()) {
+        (Some(_), Some(module)) => bail!(
+            "--queue shape needs the kernel's {module} for the download: install that, or use --queue virtual"
+        ),
+        (Some(queue), None) => (queue, Reason::Given),
+        (None, Some(_)) => (Queue::Virtual, Reason::NoIfb),
+        (None, None) => (given.queue(), Reason::Download),
+    })
+}
+
+/// A shaper that a killed instance left counts as the default qdisc that it stands in for.
+fn by_qdiscs(
+    given: &Options,
+    rate: Rate,
+    interface: &Interface,
+    netlink: &mut Netlink,
+) -> Result<(Queue, Reason)> {
+    let (name, qdiscs) = (&interface.name, netlink.qdiscs(interface.index)?);
+    let root = qdiscs.root();
+    if let Some(qdisc) = root.filter(|root| root.is_remarks() && !root.is_remarks_shaper()) {
+        bail!(
+            "{name} has a qdisc ({qdisc}) that another version of remark left: clear it with \
+             `remark-ctl detach {name}`"
+        );
+    }
+    let left_over = root.is_some_and(Qdisc::is_remarks_shaper);
+    let operators = qdiscs.iter().find(|qdisc| qdisc.is_configured() && !left_over);
+    Ok(match (given.queue, operators) {
+        (Some(Queue::Shape), Some(qdisc)) => bail!(
+            "{name} has a qdisc that someone configured ({}), which remark will not replace: use \
+             --queue existing, or remove it with `tc qdisc del dev {name} root`",
+            qdisc.kind
+        ),
+        (Some(Queue::Existing), None) if root.is_some_and(|it| it.kind == "noqueue") => {
+            bail!("{name} has no queue to read: use --queue shape or --queue virtual")
+        }
+        (Some(queue), _) => (queue, Reason::Given),
+        (None, _) if given.hook() != Hook::Egress => (Queue::Virtual, Reason::Arriving),
+        (None, Some(_)) => (Queue::Existing, Reason::OperatorsQdisc),
+        (None, None) if rate >= FAST && netlink.has_several_queues(interface)? => {
+            (Queue::Virtual, Reason::FastAndMultiQueue)
+        }
+        (None, None) => (Queue::Shape, Reason::DefaultQdisc),
+    })
+}

@@ -1,0 +1,200 @@
+//! The ladder: what a packet may cost under each kind of setting and traffic.
+
+use anyhow::{Result, anyhow};
+use etherparse::IpEcn;
+use remark_control::Class;
+use remark_control::matching::Match;
+use remark_settings::Options;
+use remark_types::Hook;
+use remark_types::units::Rate;
+use serde::Serialize;
+
+use super::case::{self, LOW_PRICE, Load, ROOMY_LINK, Setup};
+use super::packet::Shape;
+use super::program::{self, Cost};
+
+const FLOWS: [u32; 3] = [1, 1_000, 100_000];
+/// The ratio with the most flows may be this much over that with one.
+const CROWD_ALLOWANCE: f64 = 0.3;
+/// Two cores must carry this many times what one does.
+const LEAST_SPEED_UP: f64 = 1.9;
+
+/// A virtual queue fills 94% of the link with classic traffic, and 99% with L4S alone.
+const FULL: f64 = 0.94;
+const FULL_OF_L4S: f64 = 0.99;
+
+/// One of each kind of condition, and mixtures. The benchmark's packets meet none.
+const CLASSES: [&str; 16] = [
+    "dscp=ef",
+    "dscp=af41",
+    "dscp=cs1",
+    "dscp=le,proto=tcp",
+    "proto=icmp",
+    "proto=esp",
+    "proto=udp,port=53",
+    "proto=udp,port=5060-5061",
+    "proto=udp,port=10000-20000",
+    "proto=tcp,port=22",
+    "port=443",
+    "prefix=10.0.0.0/8",
+    "prefix=198.51.100.0/24",
+    "prefix=192.0.2.128/25,proto=udp",
+    "prefix=2001:db8:1::/48",
+    "prefix=203.0.113.7,port=9",
+];
+
+#[derive(Clone, Copy)]
+enum Bound {
+    /// On the ratio, and on its rise with the number of flows.
+    Ratio(f64),
+    /// On that rise alone, on so many cores.
+    Rise(usize),
+    /// On the gain from a second core, when both get the same flows.
+    SpeedUp,
+    /// It is there to be known.
+    None,
+}
+
+struct Rung {
+    name: &'static str,
+    bound: Bound,
+    setup: Setup,
+}
+
+fn rungs() -> Result<Vec<Rung>> {
+    let with = |words: &str| Setup::new(Options::of(&format!("{ROOMY_LINK} {words}")));
+    let of = |shape| Setup { shape, ..with("") };
+    let classes = |last: &str| {
+        let class = |conditions: &str| {
+            let matching: Match = conditions.parse().map_err(|error| anyhow!("{error}"))?;
+            Ok(Class { name: conditions.into(), epsilon: 2.0, matching })
+        };
+        let classes =
+            CLASSES[..15].iter().copied().chain([last]).map(class).collect::<Result<_>>()?;
+        anyhow::Ok(Setup { classes, ..with("") })
+    };
+    let subscriber = |bits| Setup { plan: Some(Rate::from_bits_per_second(bits)), ..with("") };
+    let (plain, off) = (Shape::PLAIN, with(&format!("fair=off {LOW_PRICE}")));
+    let (v6, l4s) = (Shape { ip_version: 6, ..plain }, Shape { ecn: IpEcn::Ect1, ..plain });
+    let flood = Setup {
+        load: Some(Load::Flood { filled: FULL, dropped: 0.25 }),
+        ..of(Shape { ecn: IpEcn::NotEct, ..plain })
+    };
+    let filling = |shape, filled, signalled| Setup {
+        load: Some(Load::Responsive { filled, signalled }),
+        ..of(shape)
+    };
+    let shaped_value = with("scheme=value queue=shape");
+    let list = [
+        ("fair off", Bound::Ratio(1.15), off.clone()),
+        ("fair off, IPv6", Bound::Ratio(1.15), Setup { shape: v6, ..off }),
+        ("MLP", Bound::Ratio(1.15), with(&format!("scheme=mlp {LOW_PRICE}"))),
+        ("default", Bound::Ratio(1.3), with("")),
+        ("default, IPv6", Bound::Ratio(1.3), of(v6)),
+        ("default, L4S packets", Bound::Ratio(1.3), of(l4s)),
+        ("value", Bound::Ratio(1.3), with("scheme=value")),
+        ("VLAN", Bound::Ratio(1.5), of(Shape { vlan_tags: 1, ..plain })),
+        ("QinQ", Bound::Ratio(1.5), of(Shape { vlan_tags: 2, ..plain })),
+        (
+            "PPPoE in a VLAN",
+            Bound::Ratio(1.5),
+            of(Shape { vlan_tags: 1, has_pppoe: true, ..plain }),
+        ),
+        ("mpu", Bound::Ratio(1.5), with("overhead=38 mpu=84")),
+        ("fair hosts", Bound::Ratio(1.5), with("fair=hosts")),
+        ("a quarter marked", Bound::Ratio(1.6), filling(l4s, FULL_OF_L4S, 0.25)),
+        ("a quarter dropped", Bound::Ratio(1.6), flood.clone()),
+        ("16 classes, none matching", Bound::Ratio(2.0), classes(CLASSES[15])?),
+        ("value with the shaper", Bound::Rise(1), shaped_value.clone()),
+        ("value with the shaper, 2 cores", Bound::Rise(2), shaped_value),
+        ("16 classes, the last matching", Bound::None, classes("port=9")?),
+        ("a full link", Bound::None, filling(plain, FULL, 0.002)),
+        (
+            "a full link, full frames",
+            Bound::None,
+            filling(Shape { bytes: 1514, ..plain }, FULL, 0.002),
+        ),
+        ("no sampling", Bound::None, Setup { counts_all: true, ..with("") }),
+        ("one flow on both cores", Bound::SpeedUp, with("")),
+        ("one L4S flow on both cores", Bound::SpeedUp, of(l4s)),
+        ("one flood on both cores", Bound::SpeedUp, flood),
+        ("one subscriber on both cores", Bound::SpeedUp, subscriber(25_000_000_000)),
+        ("one flooded subscriber on both cores", Bound::SpeedUp, subscriber(100_000_000)),
+    ];
+    Ok(list.into_iter().map(|(name, bound, setup)| Rung { name, bound, setup }).collect())
+}
+
+#[derive(Debug, Serialize)]
+pub struct Row {
+    pub rung: &'static str,
+    #[serde(flatten)]
+    pub cost: Cost,
+    /// The most that the ratio may be.
+    pub bound: Option<f64>,
+    /// What two cores carry over what one does, if the empty program's doubles.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub speed_up: Option<f64>,
+}
+
+impl Row {
+    pub fn is_past_bound(&self) -> bool {
+        self.bound.is_some_and(|bound| self.cost.ratio > bound)
+    }
+}
+
+/// A rung at one hook.
+pub struct Step {
+    rung: Rung,
+    hook: Hook,
+}
+
+/// Those of the rungs whose names contain `part`, at the hook that `options` name or at both.
+pub fn steps(part: &str, options: &Options) -> Result<Vec<Step>> {
+    let (has_two_cores, mut steps) = (case::most_cores()? > 1, Vec::new());
+    for hook in case::hooks(options) {
+        let is_wanted = |rung: &Rung| {
+            rung.name.to_lowercase().contains(&part.to_lowercase())
+                && (has_two_cores || !matches!(rung.bound, Bound::SpeedUp | Bound::Rise(2)))
+                // There is no shaper behind XDP.
+                && Options { hook: Some(hook), ..rung.setup.options.clone() }.check().is_ok()
+        };
+        steps.extend(rungs()?.into_iter().filter(is_wanted).map(|rung| Step { rung, hook }));
+    }
+    Ok(steps)
+}
+
+impl Step {
+    pub fn measure(&self) -> Result<Vec<Row>> {
+        let Rung { name, bound, setup } = &self.rung;
+        let (setup, loads) = match bound {
+            Bound::SpeedUp => (&Setup { is_shared: true, ..setup.clone() }, vec![(1, 1), (1, 2)]),
+            Bound::Rise(cores) => (setup, FLOWS.map(|flows| (flows, *cores)).into()),
+            _ => (setup, FLOWS.map(|flows| (flows, 1)).into()),
+        };
+        let cases = loads.into_iter().map(|(flows, cores)| setup.case(self.hook, flows, cores));
+        let costs = program::measure(&cases.collect::<Result<Vec<_>>>()?)?;
+        let first = costs[0].ratio;
+        let row = |cost: Cost| {
+            let is_scaled = matches!(bound, Bound::SpeedUp) && cost.case.cores > 1;
+            Row {
+                rung: name,
+                bound: bound.most(cost.case.flows, cost.case.cores, first),
+                speed_up: is_scaled.then(|| 2.0 * first / cost.ratio),
+                cost,
+            }
+        };
+        Ok(costs.into_iter().map(row).collect())
+    }
+}
+
+impl Bound {
+    /// `first` is the ratio with one flow, or on one core.
+    fn most(self, flows: u32, cores: usize, first: f64) -> Option<f64> {
+        match self {
+            Self::Ratio(_) | Self::Rise(_) if flows == FLOWS[2] => Some(first + CROWD_ALLOWANCE),
+            Self::Ratio(most) => Some(most),
+            Self::SpeedUp if cores > 1 => Some(2.0 * first / LEAST_SPEED_UP),
+            _ => None,
+        }
+    }
+}
