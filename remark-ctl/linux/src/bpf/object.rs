@@ -62,11 +62,14 @@ fn no_program_outgrows_its_bound() {
     println!("{sizes:?}");
     for (instructions, name) in sizes {
         let most = match name.rsplit_once('_').unwrap().0 {
-            "remark" | "remark_mlp" | "remark_value" => 13_500,
-            "remark_fair" => 15_500,
-            "remark_subscribers" => 18_000,
-            "remark_any" => 20_500,
-            "remark_reverse" => 3_500,
+            "remark" => 300,
+            "remark_mlp" => 2_000,
+            "remark_value" => 2_600,
+            "remark_fair" => 4_800,
+            "remark_subscribers" => 5_300,
+            "remark_any" | "remark_odd" => 9_900,
+            "remark_finish" => 12_500,
+            "remark_reverse" => 2_900,
             "remark_gate" => 500,
             _ => 200,
         };
