@@ -41,7 +41,7 @@ pub struct Case {
 pub(super) struct Setup {
     pub options: Options,
     pub classes: Vec<Class>,
-    /// That of each flow, if they are subscribers.
+    /// That of each flow, if they are subscribers. One that cores share has this for each core.
     pub plan: Option<Rate>,
     pub shape: Shape,
     /// It takes the place of `--rate`.
@@ -109,7 +109,9 @@ impl Case {
         let mut settings = Options { rate: rate.or(options.rate), ..options.clone() }.resolve()?;
         settings.classes.extend(classes.iter().cloned());
         if let Some(plan) = plan {
-            settings.subscribers = Some(subscribers(shape.addresses()[0], self.flows, *plan));
+            let sharers = if self.setup.is_shared { self.cores as u64 } else { 1 };
+            let plan = Rate::from_bits_per_second(plan.bits_per_second() * sharers);
+            settings.subscribers = Some(subscribers(shape.addresses()[0], self.flows, plan));
             settings.fairness.inside = Inside::Source;
         }
         Ok(settings)

@@ -118,7 +118,9 @@ fn rungs() -> Result<Vec<Rung>> {
         ("one flow on both cores", Bound::SpeedUp, with("")),
         ("one L4S flow on both cores", Bound::SpeedUp, of(l4s)),
         ("one flood on both cores", Bound::SpeedUp, flood),
-        ("one subscriber on both cores", Bound::SpeedUp, subscriber(25_000_000_000)),
+        // A core sends 10 Gbit/s.
+        ("one quiet subscriber on both cores", Bound::SpeedUp, subscriber(50_000_000_000)),
+        ("one busy subscriber on both cores", Bound::SpeedUp, subscriber(12_000_000_000)),
         ("one flooded subscriber on both cores", Bound::SpeedUp, subscriber(100_000_000)),
     ];
     Ok(list.into_iter().map(|(name, bound, setup)| Rung { name, bound, setup }).collect())

@@ -114,6 +114,46 @@ fn a_fast_link_counts_samples_that_stand_for_all_packets() {
     assert_eq!(spans[13].1, 0, "after the traffic has fallen");
 }
 
+/// Each of three circuits gets 80 Mbit/s of small packets. The first and the last share a batch.
+#[test]
+fn batches_lose_no_count_and_hold_a_circuit_to_its_plan() {
+    const SLOTS: [usize; 3] = [0, 1, 256];
+    let row = |n: usize| {
+        let plan = if n == 1 { 40 } else { 1_000 };
+        format!("{n},10.0.{}.{},{plan},{plan}\n", n / 256, n % 256)
+    };
+    let (file, rows) = (tempfile::NamedTempFile::new().unwrap(), (0..=256).map(row));
+    let header = "Circuit ID,IPv4,Download Max Mbps,Upload Max Mbps\n";
+    std::fs::write(&file, header.to_owned() + &rows.collect::<String>()).unwrap();
+    let options = Options::of(&format!("rate=100gbit subscribers={}", file.path().display()));
+    let settings = options.with_subscribers().unwrap().resolve().unwrap();
+    let mut link = Emulator::new(settings, Framing::ETHERNET, &mut fastrand::Rng::with_seed(1));
+    let mut seen = [[0u64; 3]; 3];
+    let mut period = |number: u32, packets: u32| {
+        for (place, slot) in SLOTS.into_iter().enumerate() {
+            let mut frame = segment(0, false)[..100].to_vec();
+            frame[26..30].copy_from_slice(&[10, 0, (slot / 256) as u8, slot as u8]);
+            for _ in 0..packets {
+                let verdict = pass(&mut link, frame.clone());
+                let counts = [true, verdict == Verdict::Mark, verdict == Verdict::Drop];
+                seen[place] = std::array::from_fn(|n| seen[place][n] + u64::from(counts[n]));
+            }
+        }
+        link.step(Duration::from_millis(10) * number, 0.0);
+        (seen[1][0] - seen[1][2], link.controller().quantum().bytes())
+    };
+    let passed: Vec<_> = (1..=300).map(|number| period(number, 1_000)).collect();
+    let ((before, _), (after, quantum)) = (passed[199], passed[299]);
+    assert!(quantum > 400, "{quantum}");
+    assert!((after - before).abs_diff(50_000) < 1_000, "{before} and {after}");
+    // The first packet of a period brings its circuit's batch along.
+    period(301, 1);
+    let steering = link.subscribers.as_mut().unwrap();
+    steering.count(link.plane.circuits());
+    let totals = SLOTS.map(|slot| steering.circuit(slot as u32, link.plane.circuits()).used.totals);
+    assert_eq!(totals.map(|it| [it.packets, it.marked, it.dropped]), seen);
+}
+
 /// The stages skip work for a packet whose draw rules out a signal. Parameters with a class that
 /// matches nothing, and pays a certain signal, rule out none.
 #[test]
