@@ -34,12 +34,13 @@ impl Verdict {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Leg {
     Odd,
+    Circuit,
     Finish,
     Mark,
 }
 
 impl Leg {
-    pub const ALL: [Self; 3] = [Self::Odd, Self::Finish, Self::Mark];
+    pub const ALL: [Self; 4] = [Self::Odd, Self::Circuit, Self::Finish, Self::Mark];
 }
 
 /// How a part of the pipeline ends.

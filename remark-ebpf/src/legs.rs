@@ -25,6 +25,7 @@ fn is_dropped(context: &impl EbpfContext, step: Step) -> bool {
     match step {
         Step::End(verdict) => return verdict == Verdict::Drop,
         Step::Go(Leg::Odd) => jump::<{ Leg::Odd as u32 }>(context),
+        Step::Go(Leg::Circuit) => jump::<{ Leg::Circuit as u32 }>(context),
         Step::Go(Leg::Finish) => jump::<{ Leg::Finish as u32 }>(context),
         Step::Go(Leg::Mark) => jump::<{ Leg::Mark as u32 }>(context),
     }
@@ -32,7 +33,7 @@ fn is_dropped(context: &impl EbpfContext, step: Step) -> bool {
 }
 
 /// The kernel makes a direct jump of a tail call that has one constant index. The compiler would merge
-/// the three into one with a variable index, so this is written as instructions.
+/// them all into one with a variable index, so this is written as instructions.
 fn jump<const LEG: u32>(context: &impl EbpfContext) {
     // SAFETY: helper 12 is `bpf_tail_call`, which takes the context, a map's definition and an index.
     // The kernel lets only programs of the caller's own type into the array.

@@ -17,7 +17,7 @@ use aya_ebpf::bindings::TC_ACT_UNSPEC;
 use aya_ebpf::macros::{classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
 use remark_common::params::Features;
-use remark_common::pipeline::{self, finish, mark_last, start, start_odd};
+use remark_common::pipeline::{self, finish, mark_last, start, start_odd, weigh_circuit};
 use remark_common::runtime::Step;
 
 use legs::{go_on_at_tc, go_on_at_xdp};
@@ -45,6 +45,7 @@ macro_rules! programs {
 }
 
 programs!(remark_odd_tc, remark_odd_xdp, Skb, |it| start_odd(it, &mut Kernel));
+programs!(remark_circuit_tc, remark_circuit_xdp, Skb, |it| weigh_circuit(it, &mut Kernel));
 programs!(remark_finish_tc, remark_finish_xdp, Skb, |it| Step::End(finish(it, &mut Kernel)));
 programs!(remark_mark_tc, remark_mark_xdp, DirectSkb, |it| Step::End(mark_last(it, &mut Kernel)));
 

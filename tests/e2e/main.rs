@@ -12,6 +12,7 @@ mod control_traffic;
 mod fair_price;
 mod gateway;
 mod hosts;
+mod kubernetes;
 mod l4s;
 mod lifecycle;
 mod manual;

@@ -6,6 +6,8 @@ use anyhow::{Context, Result};
 use serde_json::Value;
 use xshell::{Shell, cmd};
 
+pub const VERSION: &str = env!("CARGO_PKG_VERSION");
+
 /// Where the tasks keep their tools and results.
 pub fn scratch(name: &str) -> PathBuf {
     crate::checkout::root().join("target").join(name)
@@ -13,6 +15,15 @@ pub fn scratch(name: &str) -> PathBuf {
 
 pub fn build_release(shell: &Shell) -> Result<PathBuf> {
     executables(shell, "build --release --package remark-ctl")?.pop().context("cargo built nothing")
+}
+
+/// With the tests, so that the libraries have the features that they have there, and are built once.
+pub fn debug_build(shell: &Shell, program: &str) -> Result<PathBuf> {
+    let built = executables(shell, "build --quiet --all-targets")?;
+    built
+        .into_iter()
+        .find(|it| it.ends_with(program))
+        .with_context(|| format!("cargo built no {program}"))
 }
 
 /// Runs cargo with `arguments`, and returns the programs that it built.

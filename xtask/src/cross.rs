@@ -35,9 +35,9 @@ impl Architecture {
         }
     }
 
-    /// The remark-ctl that needs no library.
-    pub fn static_binary(self, shell: &Shell) -> Result<PathBuf> {
-        let built = self.executables(shell, "build --release --package remark-ctl")?.pop();
+    /// The program of a `package`, such that it needs no library.
+    pub fn static_binary(self, shell: &Shell, package: &str) -> Result<PathBuf> {
+        let built = self.executables(shell, &format!("build --release --package {package}"))?.pop();
         built.context("cargo built nothing")
     }
 

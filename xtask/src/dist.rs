@@ -1,4 +1,4 @@
-//! `cargo xtask dist`: the Debian packages, the static binaries, and the crates as users get them.
+//! `cargo xtask dist`: the Debian packages, the static binaries, the image, and the crates as users get them.
 
 use std::path::{Path, PathBuf};
 
@@ -6,11 +6,11 @@ use anyhow::{Context, Result};
 use clap::{Args, ValueEnum};
 use xshell::{Shell, cmd};
 
-use crate::cargo::{build_release, scratch};
+use crate::cargo::{VERSION, build_release, scratch};
 use crate::cross::Architecture;
+use crate::image;
 use crate::system::{self, program};
 
-const VERSION: &str = env!("CARGO_PKG_VERSION");
 /// Those of remark that `remark-ctl` is built from.
 const LIBRARIES: [&str; 7] = [
     "remark-common",
@@ -65,12 +65,17 @@ pub fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
         Ok(())
     };
     for &architecture in Architecture::value_variants() {
-        let binary = architecture.static_binary(shell)?;
+        let binary = architecture.static_binary(shell, "remark-ctl")?;
         publish(&binary, &format!("remark-ctl_{VERSION}_{}", architecture.name()))?;
         if architecture != Architecture::NATIVE {
             println!("{}", deb(shell, &native, Some((architecture, &binary)))?.display());
         }
     }
+    println!(
+        "{}",
+        image::build(shell, Architecture::value_variants(), &scratch("dist"))?.display()
+    );
+    publish(Path::new("packaging/kubernetes/remark.yaml"), "remark.yaml")?;
     publish(&Path::new("packaging").join(INIT_SCRIPT), INIT_SCRIPT)
 }
 

@@ -6,12 +6,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, ensure};
 use xshell::{Shell, cmd};
 
-use crate::apt::Archive;
-use crate::cargo::{executables, scratch};
+use crate::cargo::{debug_build, executables, scratch};
 use crate::cross::Architecture;
-use crate::dist;
-use crate::system;
 use crate::vm::{Clock, Kernel, Vm, quote};
+use crate::{dist, image, system, tools};
 
 pub struct KernelTests {
     /// Each with its name.
@@ -36,7 +34,7 @@ impl KernelTests {
     pub fn build_for_arm(shell: &Shell, is_wanted: impl Fn(&str) -> bool) -> Result<Self> {
         const SUITES: &str = "--package remark-linux --package remark-lab --package remark-tests";
         system::install(shell, &[system::program("qemu-aarch64", "qemu-user")])?;
-        let binary = Architecture::Arm64.static_binary(shell)?;
+        let binary = Architecture::Arm64.static_binary(shell, "remark-ctl")?;
         let suites =
             Architecture::Arm64.executables(shell, &format!("test --quiet --no-run {SUITES}"))?;
         Self::of_suites(shell, suites, Architecture::Arm64, &binary, is_wanted)
@@ -64,15 +62,30 @@ impl KernelTests {
         ensure!(!tests.is_empty(), "no kernel test has such a name");
         let needs = |module| tests.iter().any(|(_, name)| name.starts_with(module));
         let mut paths = Vec::new();
-        if needs("metrics::") {
-            paths.push(("REMARK_PROMETHEUS", prometheus(shell)?));
+        if needs("metrics::") || needs("kubernetes::") {
+            paths.push(("REMARK_PROMETHEUS", tools::prometheus(shell)?));
+        }
+        if needs("kubernetes::") {
+            paths.push(("REMARK_KUBERNETES", tools::kubernetes(shell)?));
+            // The quick tests take the debug build, whose libraries the unit tests have built already.
+            let agent = if needs("kubernetes::apart::") {
+                paths.push(("REMARK_RUNTIME", tools::container_runtime(shell)?));
+                paths.push((
+                    "REMARK_IMAGE",
+                    image::build(shell, &[architecture], &scratch("cluster"))?,
+                ));
+                architecture.static_binary(shell, "remark-k8s")?
+            } else {
+                debug_build(shell, "remark-k8s")?
+            };
+            paths.push(("REMARK_K8S", agent));
         }
         if needs("package::the_") {
             paths.push(("REMARK_DEB", dist::deb(shell, binary, None)?));
             paths.push(("REMARK_PACKAGED", dist::build_packaged(shell)?));
         }
         if needs("static_binary::") {
-            paths.push(("REMARK_STATIC", architecture.static_binary(shell)?));
+            paths.push(("REMARK_STATIC", architecture.static_binary(shell, "remark-ctl")?));
         }
         paths.push(("REMARK_CTL", binary.into()));
         let command = |(suite, name): &(PathBuf, String)| {
@@ -115,23 +128,6 @@ impl KernelTests {
         }
         script + "}\nrun_all\n"
     }
-}
-
-/// The folder of `prometheus` and `promtool`. Installing their package would start a server.
-fn prometheus(shell: &Shell) -> Result<PathBuf> {
-    if let Some(promtool) =
-        system::find("promtool").filter(|it| it.with_file_name("prometheus").exists())
-    {
-        return Ok(promtool.with_file_name(""));
-    }
-    let folder = scratch("tools/prometheus");
-    if !folder.join("usr/bin/promtool").exists() {
-        ensure!(system::is_debian_12(), "install Prometheus, with promtool");
-        eprintln!("downloading prometheus into {}", folder.display());
-        shell.remove_path(&folder)?;
-        Archive::system(shell)?.unpack(shell, "prometheus", &shell.create_dir(&folder)?)?;
-    }
-    Ok(folder.join("usr/bin"))
 }
 
 #[cfg(test)]

@@ -9,6 +9,7 @@ mod cross;
 mod dist;
 mod ebpf;
 mod fuzz;
+mod image;
 mod kernel_tests;
 mod simulator;
 #[cfg(test)]
@@ -16,6 +17,7 @@ mod structure;
 mod system;
 mod targets;
 mod test;
+mod tools;
 mod trial;
 mod vm;
 
@@ -44,10 +46,16 @@ enum Task {
     Compare(compare::Arguments),
     /// Run `remark-ctl bench` in turns with another binary's; takes an hour without flags
     Against(against::Arguments),
-    /// Build a Debian package and a static binary for amd64 and arm64, into target/dist
+    /// Build a Debian package, a static binary and an image for amd64 and arm64, into target/dist
     Dist(dist::Arguments),
     /// Change settings under traffic for ten minutes, then attach and detach 1,000 times
     Soak,
+    /// Run the image under a real kubelet, and measure the agent beside the CNI bandwidth plugin
+    Cluster {
+        /// Run only the tests whose names start with this, such as `kubelet`, `figures` or `scale`
+        #[arg(default_value = "")]
+        filter: String,
+    },
     /// Hold the simulator against the live testbed and against ns-2; takes three minutes
     Simulator,
     /// Fuzz the packet parser and the sink
@@ -80,6 +88,7 @@ fn run(task: Task) -> Result<()> {
         Task::Against(arguments) => against::run(&shell, &arguments),
         Task::Dist(arguments) => dist::run(&shell, &arguments),
         Task::Soak => test::soak(&shell),
+        Task::Cluster { filter } => test::cluster(&shell, &filter),
         Task::Simulator => simulator::run(&shell),
         Task::Fuzz { seconds } => fuzz::run(&shell, seconds),
         Task::BuildEbpf => ebpf::update_committed(&shell),

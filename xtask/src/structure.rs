@@ -10,7 +10,7 @@ use syn::visit::Visit;
 use crate::checkout::root;
 
 /// Each crate's folder, with the crates of remark that it may use. docs/architecture.md has the reasons.
-const LAYERS: [(&str, &str); 10] = [
+const LAYERS: [(&str, &str); 11] = [
     ("xtask", ""),
     ("remark-common", ""),
     ("remark-ebpf", "common"),
@@ -20,6 +20,7 @@ const LAYERS: [(&str, &str); 10] = [
     ("remark-ctl/settings", "common types control"),
     ("remark-ctl/daemon", "common types control linux settings"),
     ("remark-ctl/lab", "common types control linux settings"),
+    ("remark-k8s", "types"),
     ("remark-ctl", "common types control linux settings daemon lab"),
 ];
 

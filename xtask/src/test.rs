@@ -7,7 +7,7 @@ use anyhow::{Context, Result};
 use clap::Args;
 use xshell::{Shell, cmd};
 
-use crate::cargo::{executables, scratch};
+use crate::cargo::{debug_build, scratch};
 use crate::ebpf::{self, Toolchain};
 use crate::kernel_tests::KernelTests;
 use crate::system::{self, Need, program};
@@ -29,8 +29,9 @@ const TOOLS: [Need; 11] = [
     program("pgrep", "procps"),
 ];
 
-/// Parts of test names. These run only under `cargo xtask soak` and `cargo xtask targets`.
+/// Parts of test names. These run only under `cargo xtask soak`, `cluster` and `targets`.
 const SOAK: &str = "soak::";
+const CLUSTER: &str = "kubernetes::apart::";
 pub const TARGETS: &str = "targets::";
 /// Emulation cannot carry their load.
 const FULL_SPEED: &str = "full_speed";
@@ -85,7 +86,7 @@ pub fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
     let out_of_reach = if arguments.vm { &[FULL_SPEED, REAL_TIME][..] } else { &[ONLY_IN_THE_VM] };
     let is_wanted = |name: &str| {
         (arguments.filters.is_empty() || arguments.filters.iter().any(|it| name.contains(it)))
-            && !has_any(name, &[SOAK, TARGETS])
+            && !has_any(name, &[SOAK, CLUSTER, TARGETS])
             && !has_any(name, out_of_reach)
     };
     let verbose = !arguments.filters.is_empty();
@@ -114,10 +115,7 @@ pub fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
 fn quick(shell: &Shell) -> Result<()> {
     check_format(shell)?;
     lint_and_test_units(shell)?;
-    let built = executables(shell, "build --quiet --all-targets")?;
-    let binary =
-        built.iter().find(|it| it.ends_with("remark-ctl")).context("cargo built no remark-ctl")?;
-    KernelTests::build(shell, ALL_SUITES, binary, |name| {
+    KernelTests::build(shell, ALL_SUITES, &debug_build(shell, "remark-ctl")?, |name| {
         has_any(name, QUICK) && !has_any(name, LONG)
     })?
     .run(shell)
@@ -129,7 +127,7 @@ fn everything(shell: &Shell) -> Result<()> {
     check_format(shell)?;
     let binary = install(shell)?;
     let is_traffic = |name: &str| {
-        !has_any(name, &[SOAK, TARGETS, ONLY_IN_THE_VM, STATIC]) && !has_any(name, QUIET)
+        !has_any(name, &[SOAK, CLUSTER, TARGETS, ONLY_IN_THE_VM, STATIC]) && !has_any(name, QUIET)
     };
     let light = KernelTests::build(shell, END_TO_END, &binary, |name| {
         is_traffic(name) && !name.contains(FULL_SPEED)
@@ -198,6 +196,10 @@ fn yield_to_other_threads(shell: &Shell) -> Result<()> {
 
 pub fn soak(shell: &Shell) -> Result<()> {
     run_apart(shell, SOAK)
+}
+
+pub fn cluster(shell: &Shell, filter: &str) -> Result<()> {
+    run_apart(shell, &format!("{CLUSTER}{filter}"))
 }
 
 /// Runs the tests that the test command leaves out, and shows what they measure.

@@ -19,6 +19,8 @@ pub enum Feature {
     Hosts,
     /// Classify: the controller tells which host is behind NAT.
     Nat,
+    /// Classify: a subscriber is also looked for inside a tunnel.
+    Tunnels,
     /// Account and probability: the packets of a subscriber pay its circuit's price.
     Subscribers,
     /// Account, probability and act: flows are counted, and packets priced by their value.

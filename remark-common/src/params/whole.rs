@@ -85,6 +85,7 @@ impl Params {
             .with(Feature::Fair, self.fair.is_on())
             .with(Feature::Hosts, self.fair.has_hosts())
             .with(Feature::Nat, self.flags.has(Flags::NAT))
+            .with(Feature::Tunnels, self.flags.has(Flags::TUNNELS))
             .with(Feature::Subscribers, self.circuit_groups != 0)
             .with(Feature::Value, self.value.is_on())
     }
@@ -130,6 +131,8 @@ impl Flags {
     pub const INSIDE_DESTINATION: Self = Self(1 << 13);
     /// The packets of a circuit are given times at which to leave.
     pub const PACE: Self = Self(1 << 14);
+    /// A packet of no circuit is looked into, if it is a tunnel's.
+    pub const TUNNELS: Self = Self(1 << 15);
 
     #[must_use]
     pub fn with(self, flag: Self, on: bool) -> Self {

@@ -57,6 +57,7 @@ pub fn run(packet: &impl Packet, host: &mut impl Host) -> Verdict {
         step = match step {
             Step::End(verdict) => return verdict,
             Step::Go(Leg::Odd) => start_odd(packet, host),
+            Step::Go(Leg::Circuit) => weigh_circuit(packet, host),
             Step::Go(Leg::Finish) => Step::End(finish(packet, host)),
             Step::Go(Leg::Mark) => Step::End(mark_last(packet, host)),
         }
@@ -117,14 +118,10 @@ fn after_parsing(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) -
     let class = classify::classify(cx, parsed);
     let draw = cx.draw(parsed.segments);
     account::for_link_and_class(cx, parsed, class);
-    let circuit = if cx.has(Feature::Subscribers) {
-        subscriber::at_hand(cx, parsed)
-    } else {
-        Some(NO_CIRCUIT)
-    };
+    let circuit =
+        if cx.has(Feature::Subscribers) { subscriber::at_hand(cx, parsed) } else { NO_CIRCUIT };
     // No other packet writes to a table that all CPUs share, but for a circuit's, which is counted in full.
-    let weight = if circuit == Some(NO_CIRCUIT) && (is_fair || cx.has(Feature::Value) || may_be_l4s)
-    {
+    let weight = if circuit == NO_CIRCUIT && (is_fair || cx.has(Feature::Value) || may_be_l4s) {
         cx.weigh(parsed.bytes, draw.number)
     } else {
         Weight::OWN
@@ -136,8 +133,8 @@ fn after_parsing(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) -
         return step;
     }
     let (flow, mut share) = (account::for_flow(cx, parsed, draw, weight), None);
-    if circuit != Some(NO_CIRCUIT) {
-        if circuit.is_some_and(|slot| subscriber::passes_quietly(cx, parsed, slot)) {
+    if circuit != NO_CIRCUIT {
+        if circuit != subscriber::NOT_AT_HAND && subscriber::passes_quietly(cx, parsed, circuit) {
             return Step::PASS;
         }
     } else if is_fair {
@@ -173,7 +170,40 @@ fn after_parsing(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) -
     (handover.account, handover.hazard, handover.weight) = (class.account, class.hazard, weight);
     (handover.flow, handover.draw) = (flow.map_or(0, |id| id.0.get()), draw.number);
     (handover.may_be_l4s, handover.has_share) = (may_be_l4s.into(), share.is_some().into());
-    Step::Go(Leg::Finish)
+    Step::Go(if cx.has(Feature::Subscribers) { Leg::Circuit } else { Leg::Finish })
+}
+
+/// Finds the circuit of a packet that has been handed over, counts it there, and leaves in this CPU's
+/// state the signal that this calls for.
+pub fn weigh_circuit(packet: &impl Packet, host: &mut impl Host) -> Step {
+    let Some(cx) = Context::new(packet, host, None).filter(|cx| cx.has(Feature::Subscribers))
+    else {
+        return Step::PASS;
+    };
+    let has_nat = cx.has(Feature::Nat);
+    if has_nat {
+        inside::find(packet, host);
+    }
+    subscriber::find(packet, host);
+    if Context::new(packet, host, None).is_some_and(|cx| cx.has(Feature::Tunnels)) {
+        subscriber::find_in_tunnel(packet, host);
+    }
+    let signal = subscriber::weigh(packet, host);
+    let Some(cx) = Context::new(packet, host, None) else { return Step::PASS };
+    let step = if let Some(signal) = signal {
+        // It has no account under the fair price, and no lane.
+        (cx.cpu.circuit_signal, cx.cpu.share) = (signal as u32, accounts::NO_SHARE);
+        let has_more = signal != Verdict::Pass || cx.brief.sees_all != 0;
+        if has_more { Step::Go(Leg::Finish) } else { Step::PASS }
+    } else {
+        cx.cpu.circuit = NO_CIRCUIT;
+        Step::Go(Leg::Finish)
+    };
+    // Under the fair price, `accounts` asks for a flow of no circuit.
+    if has_nat && (signal.is_some() || !cx.has(Feature::Fair)) {
+        inside::ask(packet, cx.runtime, cx.cpu);
+    }
+    step
 }
 
 /// The rest of the stages, for a packet that has been handed over.
@@ -184,15 +214,12 @@ pub fn finish(packet: &impl Packet, host: &mut impl Host) -> Verdict {
 /// Leaves in this CPU's state all that the packet's price depends on. `None` if it simply passes.
 fn find_price(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
     let cx = Context::new(packet, host, None)?;
-    let has_subscribers = cx.has(Feature::Subscribers);
-    if cx.has(Feature::Hosts) || cx.has(Feature::Nat) {
+    if cx.has(Feature::Subscribers) {
+        if cx.cpu.circuit != NO_CIRCUIT {
+            return Some(());
+        }
+    } else if cx.has(Feature::Hosts) || cx.has(Feature::Nat) {
         inside::find(packet, host);
-    }
-    if has_subscribers && let Some(signal) = subscriber::weigh(packet, host) {
-        let cx = Context::new(packet, host, None)?;
-        // It has no account under the fair price, and no lane.
-        (cx.cpu.circuit_signal, cx.cpu.share) = (signal as u32, accounts::NO_SHARE);
-        return (signal != Verdict::Pass || cx.brief.sees_all != 0).then_some(());
     }
     let cx = Context::new(packet, host, None)?;
     if cx.has(Feature::Fair) && cx.cpu.handover.has_share == 0 {

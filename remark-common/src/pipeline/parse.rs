@@ -159,6 +159,15 @@ pub fn pull_headers(packet: &impl Packet, host: &mut impl Host) {
     }
 }
 
+/// As [`pull_headers`], for a tunnel's packet. A driver leaves only the outer ones in place.
+pub fn pull_inner_headers(packet: &impl Packet) {
+    // VXLAN over IPv6, with IPv6 and TCP's ports inside.
+    const USUAL_BYTES: u32 = 128;
+    if packet.bytes().count() < packet.length().min(USUAL_BYTES) {
+        packet.pull(packet.length().min(PULL_BYTES));
+    }
+}
+
 /// Whether later stages will surely find all that they read.
 fn is_readable(ip: &Ip) -> bool {
     !ip.has_extension_header()

@@ -2,16 +2,18 @@
 //! give, and they go to the circuit's heaviest flows. docs/subscribers.md has the whole method.
 
 use super::context::Context;
-use super::parse::Parsed;
+use super::parse::{self, Parsed};
 use super::probability::is_exempt;
 use super::{inside, l4s, tally};
 use crate::chance::Chance;
-use crate::params::Feature;
 use crate::params::fair::LEVEL_BITS;
+use crate::params::{Brief, Feature};
 use crate::runtime::{Host, Packet, Runtime, Verdict};
 use crate::state::account::FRAME_BYTES;
 use crate::state::circuit::{ACTIVITY_GROUP, NO_CIRCUIT, RANGE_BITS};
 use crate::state::{Circuit, CircuitFlow, CpuState};
+use crate::wire::ip::Ip;
+use crate::wire::tunnel::Tunnel;
 use crate::wire::{Address, Ecn};
 
 const ONE: u64 = 1 << LEVEL_BITS;
@@ -44,18 +46,21 @@ const MOST_CHANCE: u64 = ONE / 2;
 const MOST_PACED_CHANCE: u64 = ONE / 32;
 
 /// The group and the tag of an inside address.
-fn place_of(cx: &Context<impl Packet, impl Runtime>, address: Address) -> (u32, u32) {
-    let hash = address.long_hash(cx.brief.flow_key);
-    ((hash >> 40) as u32 & cx.brief.circuit_mask, (hash >> 8) as u32)
+fn place_of(brief: &Brief, address: Address) -> (u32, u32) {
+    let hash = address.long_hash(brief.flow_key);
+    ((hash >> 40) as u32 & brief.circuit_mask, (hash >> 8) as u32)
 }
 
+/// In the place of a slot. The verifier would refuse to copy the unset half of a `None`.
+pub const NOT_AT_HAND: u32 = NO_CIRCUIT - 1;
+
 /// The packet's circuit or [`NO_CIRCUIT`], if that takes no search.
-pub fn at_hand(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) -> Option<u32> {
-    if cx.has(Feature::Nat) {
-        return None;
+pub fn at_hand(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) -> u32 {
+    if cx.has(Feature::Nat) || cx.has(Feature::Tunnels) {
+        return NOT_AT_HAND;
     }
-    let (group, tag) = place_of(cx, inside::address(cx, &parsed.ip));
-    cx.runtime.known_addresses(group)?.circuit_of(tag)
+    let (group, tag) = place_of(cx.brief, inside::address(cx, &parsed.ip));
+    cx.runtime.known_addresses(group).and_then(|it| it.circuit_of(tag)).unwrap_or(NOT_AT_HAND)
 }
 
 /// Counts the packet and lets it pass, if its circuit is quiet, as most are.
@@ -85,29 +90,56 @@ fn settled(runtime: &mut impl Runtime, slot: u32, now_ms: u32) -> Option<&mut Ci
     runtime.circuit(slot)
 }
 
-/// For a packet that has been handed over. `None` if it has no circuit. Otherwise it is counted there,
-/// and the circuit's slot is left in this CPU's state.
+/// For a packet that has been handed over. Leaves its circuit and its flow in this CPU's state.
+#[inline(never)]
+pub fn find(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
+    let cx = &mut Context::new(packet, host, None)?;
+    cx.cpu.circuit = NO_CIRCUIT;
+    let ip = Parsed::take_over(packet, &cx.cpu.handover)?.ip;
+    if !cx.has(Feature::Nat) {
+        cx.cpu.host = inside::address(cx, &ip);
+    }
+    look_up(cx, &ip);
+    Some(())
+}
+
+/// As [`find`], by the packet inside a tunnel's. A subscriber's own tunnel is never looked into, or it
+/// could name any address there.
+#[inline(never)]
+pub fn find_in_tunnel(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
+    let cx = Context::new(packet, host, None).filter(|cx| cx.cpu.circuit == NO_CIRCUIT)?;
+    let tunnel = Tunnel::of(&Parsed::take_over(packet, &cx.cpu.handover)?.ip)?;
+    parse::pull_inner_headers(packet);
+    let offset = tunnel.inner_offset(&Parsed::take_over(packet, &cx.cpu.handover)?.ip)?;
+    let cx = &mut Context::new(packet, host, None)?;
+    let ip = Ip::at(packet.bytes(), cx.cpu.hide_from_verifier(offset), packet.length())?;
+    cx.cpu.host = inside::address(cx, &ip);
+    look_up(cx, &ip);
+    Some(())
+}
+
+fn look_up(cx: &mut Context<impl Packet, impl Runtime>, ip: &Ip) {
+    cx.cpu.circuit_flow = ip.flow_hash(cx.brief.flow_key).into();
+    look_up_host(cx.runtime, cx.cpu, cx.brief);
+}
+
+#[inline(never)]
+fn look_up_host(runtime: &mut impl Runtime, cpu: &mut CpuState, brief: &Brief) {
+    let (group, tag) = place_of(brief, cpu.host);
+    // A flow's own hash leaves out some of an IPv6 address.
+    cpu.circuit_flow ^= u64::from(tag);
+    let known = runtime.known_addresses(group).and_then(|known| known.circuit_of(tag));
+    cpu.circuit = known.unwrap_or_else(|| search(runtime, cpu, group, tag));
+}
+
+/// After [`find`]. `None` if the packet has no circuit. Otherwise it is counted there.
 #[inline(never)]
 pub fn weigh(packet: &impl Packet, host: &mut impl Host) -> Option<Verdict> {
     let cx = &mut Context::new(packet, host, None)?;
-    cx.cpu.circuit = NO_CIRCUIT;
     let parsed = &Parsed::take_over(packet, &cx.cpu.handover)?;
     let (now_ms, bytes) = (cx.brief.now_ms, parsed.wire_bytes(cx));
-    if !cx.has(Feature::Nat) {
-        cx.cpu.host = inside::address(cx, &parsed.ip);
-    }
-    let (group, tag) = place_of(cx, cx.cpu.host);
-    let known = cx.runtime.known_addresses(group).and_then(|known| known.circuit_of(tag));
-    let slot = known.unwrap_or_else(|| search(cx.runtime, cx.cpu, group, tag));
-    let slot = cx.cpu.hide_from_verifier(slot);
-    // Under the fair price, `accounts` asks for a flow of no circuit.
-    if cx.has(Feature::Nat) && (slot != NO_CIRCUIT || !cx.has(Feature::Fair)) {
-        inside::ask(packet, cx.runtime, cx.cpu);
-    }
+    let (slot, tag) = (cx.cpu.circuit, cx.cpu.circuit_flow as u32);
     let excess = settled(cx.runtime, slot, now_ms)?.excess().into();
-
-    // A flow's own hash leaves out some of an IPv6 address.
-    let tag = parsed.ip.flow_hash(cx.brief.flow_key) ^ tag;
     let (group, way, is_new) = find_flow(cx, tag)?;
     let volume = flow(cx.runtime, group, way)?.volume_at(now_ms);
     let load = Load {
@@ -117,7 +149,6 @@ pub fn weigh(packet: &impl Packet, host: &mut impl Host) -> Option<Verdict> {
         is_new,
     };
     let verdict = if excess == 0 { Verdict::Pass } else { signal(cx, parsed, slot, load)? };
-    cx.cpu.circuit = slot;
     let Some(earlier_bytes) = tally::count(cx, parsed, slot) else { return Some(verdict) };
     // This packet stands for those of the batch, as a sample does.
     let passed = earlier_bytes.wrapping_add(if verdict == Verdict::Drop { 0 } else { bytes });
@@ -131,7 +162,6 @@ pub fn weigh(packet: &impl Packet, host: &mut impl Host) -> Option<Verdict> {
 }
 
 /// Finds the circuit of the packet's inside address among the ranges, and remembers it.
-#[inline(never)]
 fn search(runtime: &mut impl Runtime, cpu: &mut CpuState, group: u32, tag: u32) -> u32 {
     let mut place = 0;
     for bit in (0..RANGE_BITS).rev() {

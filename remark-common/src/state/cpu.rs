@@ -34,6 +34,8 @@ pub struct CpuState {
     /// The slot of the present packet's circuit, and as a `Verdict` the signal that this calls for.
     pub(crate) circuit: u32,
     pub(crate) circuit_signal: u32,
+    /// The hash of its flow in that circuit.
+    pub(crate) circuit_flow: u64,
     pub(crate) recent_drops: RecentDrops,
     scratch: u64,
 }

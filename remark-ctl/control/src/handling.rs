@@ -20,6 +20,8 @@ pub struct Handling {
     pub mpu_bytes: u32,
     /// The packets of a circuit are held back, by an fq qdisc.
     pub pace: bool,
+    /// Subscribers are also looked for inside tunnels.
+    pub tunnels: bool,
     pub trace: bool,
 }
 
@@ -45,6 +47,7 @@ impl Handling {
                 .with(Flags::L4S, self.l4s == L4s::On)
                 .with(Flags::IGNORE_ECT_1, self.l4s == L4s::Off)
                 .with(Flags::PACE, self.pace)
+                .with(Flags::TUNNELS, self.tunnels)
                 .with(Flags::TRACE, self.trace)
                 .with(Flags::INGRESS, self.hook != Hook::Egress),
             ..Params::default()

@@ -32,7 +32,7 @@ mod waste;
 pub use class::Class;
 pub use controller::Controller;
 pub use estimate::Estimate;
-pub use fair::{Fair, Fairness, Inside};
+pub use fair::{Fair, Fairness, Inside, Sharing};
 pub use handling::{Handling, NotEct};
 pub use l4s::L4s;
 pub use law::{Constants, LawKind};

@@ -11,7 +11,7 @@ use remark_control::matching::Match;
 use remark_control::subscribers::SubscriberTable;
 use remark_control::{
     Class, Constants, Direction, Fair, Fairness, Handling, Inside, L4s, LawKind, Link, Mlp, NotEct,
-    Path, Pricing, Queue, Role, Scheme, Settings, Value, Weighting,
+    Path, Pricing, Queue, Role, Scheme, Settings, Sharing, Value, Weighting,
 };
 use remark_types::units::{Rate, Time};
 use remark_types::{Hook, UsageError};
@@ -63,6 +63,11 @@ declare! {
     network "network" "FILE|off": OrOff<FilePath> = "off", scope Scope::Subscribers;
     /// Hold a circuit's packets back to its rate, which spares BBR the drops; it takes an fq qdisc at egress
     pace "pace" "on|off": Switch = "off", scope Scope::Subscribers,
+        flag(num_args = 0..=1, default_missing_value = "on", hide_possible_values = true, allow_hyphen_values = false);
+    /// How circuits share a full link or node
+    sharing "sharing" "HOW": Sharing = "plans", scope Scope::Subscribers;
+    /// Look for a subscriber's address inside VXLAN, Geneve and IP-in-IP packets too
+    tunnels "tunnels" "on|off": Switch = "off", scope Scope::Subscribers,
         flag(num_args = 0..=1, default_missing_value = "on", hide_possible_values = true, allow_hyphen_values = false);
     /// Give the metrics series for this many of the busiest circuits, up to 10000
     circuit_metrics "circuit-metrics" "N|off": OrOff<Circuits> = "off", scope Scope::Subscribers;
@@ -161,6 +166,7 @@ impl Options {
                 pace: self.pace() == Switch::On
                     && self.has_subscribers()
                     && self.hook() == Hook::Egress,
+                tunnels: self.tunnels() == Switch::On && self.has_subscribers(),
                 trace: self.trace() == Switch::On,
             },
             classes: self.class.clone().map(|list| list.items).unwrap_or_default(),
@@ -189,6 +195,7 @@ impl Options {
         });
         Fairness {
             fair,
+            sharing: self.sharing(),
             nat: (fair == Fair::Hosts || self.has_subscribers())
                 && self.nat.map_or(self.direction.is_some() && !self.has_subscribers(), |nat| {
                     nat == Switch::On

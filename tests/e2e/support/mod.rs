@@ -16,6 +16,7 @@ pub use cpu::{AwakeCpu, stay_on_one_cpu};
 pub use frames::udp_packet;
 pub use instance::Instance;
 pub use network::{Chain, Node};
+pub use tcp::Bulk;
 pub use traffic::{CE, ECT_0, ECT_1, Family, NOT_ECT};
 
 pub const NOBODY: u32 = 65_534;
@@ -23,6 +24,15 @@ pub const HOOKS: [&str; 3] = ["egress", "ingress", "xdp"];
 
 pub fn binary() -> String {
     std::env::var("REMARK_CTL").expect("REMARK_CTL must name the binary: use `cargo xtask test`")
+}
+
+/// A path that `cargo xtask` gives the tests, in the variable `REMARK_{name}`.
+pub fn given(name: &str) -> String {
+    std::env::var(format!("REMARK_{name}")).expect("use `cargo xtask test`")
+}
+
+pub fn prometheus_tool(name: &str) -> String {
+    format!("{}/{name}", given("PROMETHEUS"))
 }
 
 /// remark-ctl, away from the checkout. For commands that make their own namespaces.

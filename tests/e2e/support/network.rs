@@ -72,12 +72,18 @@ impl Node {
 
     /// The body of a page, if it is there.
     pub fn http_get(&self, address: &str, path: &str) -> Option<String> {
-        let mut stream = self.enter(|| TcpStream::connect(address)).ok()?;
-        let mut response = String::new();
-        write!(stream, "GET {path} HTTP/1.0\r\n\r\n").unwrap();
-        stream.read_to_string(&mut response).unwrap();
-        let (head, body) = response.split_once("\r\n\r\n").unwrap();
-        head.contains(" 200 ").then(|| body.into())
+        let (code, body) = self.http(address, &format!("GET {path} HTTP/1.0\r\n\r\n"))?;
+        (code == 200).then_some(body)
+    }
+
+    /// The status code and the body, if the server answers.
+    pub fn http(&self, address: &str, request: &str) -> Option<(u16, String)> {
+        let (mut stream, mut response) =
+            (self.enter(|| TcpStream::connect(address)).ok()?, String::new());
+        stream.write_all(request.as_bytes()).ok()?;
+        stream.read_to_string(&mut response).ok()?;
+        let (head, body) = response.split_once("\r\n\r\n")?;
+        Some((head.split(' ').nth(1)?.parse().ok()?, body.into()))
     }
 
     pub fn index_of(&self, interface: &str) -> u32 {

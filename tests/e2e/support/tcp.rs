@@ -1,7 +1,7 @@
-//! Bulk transfers from a chain's sender to its receiver, with the kernel's default offloads.
+//! Bulk transfers between two namespaces, with the kernel's default offloads.
 
 use std::io::{Read, Write};
-use std::net::{TcpListener, TcpStream};
+use std::net::{IpAddr, TcpListener, TcpStream};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread::{JoinHandle, sleep, spawn};
@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 
 use socket2::SockRef;
 
-use super::{Chain, Family};
+use super::{Chain, Family, Node};
 
 const MAX_TIME: Duration = Duration::from_secs(600);
 const CHUNK_BYTES: usize = 1 << 16;
@@ -25,13 +25,28 @@ impl Chain {
     /// Flows with classic ECN.
     pub fn bulk(&self, flows: usize, congestion: &str) -> Bulk {
         self.sender().run("echo 1 >/proc/sys/net/ipv4/tcp_ecn");
-        let listener =
-            self.receiver().enter(|| TcpListener::bind(self.far_end(Family::V4, 0)).unwrap());
+        let far_end = self.address(self.nodes.len() - 1, Family::V4);
+        Bulk::start(self.sender(), (self.receiver(), far_end), flows, congestion, false)
+    }
+}
+
+impl Bulk {
+    /// The `client` opens each connection, and sends unless it `is_download`.
+    pub fn start(
+        client: &Node,
+        (server, address): (&Node, IpAddr),
+        flows: usize,
+        congestion: &str,
+        is_download: bool,
+    ) -> Self {
+        let listener = server.enter(|| TcpListener::bind((address, 0)).unwrap());
         let connect = |_| {
-            let client =
-                self.sender().enter(|| TcpStream::connect(listener.local_addr().unwrap()).unwrap());
-            SockRef::from(&client).set_tcp_congestion(congestion.as_bytes()).unwrap();
-            [client, listener.accept().unwrap().0]
+            let opened =
+                client.enter(|| TcpStream::connect(listener.local_addr().unwrap()).unwrap());
+            let mut ends = [opened, listener.accept().unwrap().0];
+            ends.rotate_left(is_download.into());
+            SockRef::from(&ends[0]).set_tcp_congestion(congestion.as_bytes()).unwrap();
+            ends
         };
         let sockets: Vec<_> = (0..flows).flat_map(connect).collect();
         let (received, end) = (Arc::new(AtomicU64::new(0)), Instant::now() + MAX_TIME);
@@ -52,11 +67,9 @@ impl Chain {
             })
         };
         let threads = sockets.iter().enumerate().map(run).collect();
-        Bulk { received, sockets, threads }
+        Self { received, sockets, threads }
     }
-}
 
-impl Bulk {
     pub fn received_bytes(&self) -> u64 {
         self.received.load(Relaxed)
     }

@@ -19,10 +19,21 @@ choice! {
     Inside { Source, Destination }
 }
 
+choice! {
+    /// How circuits share what a full link or node has beyond their Mins.
+    Sharing {
+        /// in proportion to their Max
+        Plans,
+        /// equally, each up to its Max
+        Equal,
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Fairness {
     pub fair: Fair,
     pub inside: Inside,
     /// Hosts are looked up behind NAT.
     pub nat: bool,
+    pub sharing: Sharing,
 }

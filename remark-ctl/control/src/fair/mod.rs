@@ -20,7 +20,7 @@ use crate::law::Period;
 use crate::link::{FRAME_BYTES, Link};
 use crate::overload::Drops;
 use crate::sample::{Fading, Sample};
-pub use choice::{Fair, Fairness, Inside};
+pub use choice::{Fair, Fairness, Inside, Sharing};
 use drain::Drain;
 use leniency::Leniency;
 use newcomers::{Newcomers, idle_time};

@@ -1,12 +1,13 @@
 //! Shares a full node among its circuits, by water-filling. Rates are in bytes per second.
 
-/// Halvings of the level's range, which leave an error of a millionth of a circuit's Max.
+/// Halvings of the level's range, which leave an error of a millionth of a circuit's weight.
 const STEPS: u32 = 21;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Claim {
     pub min: f64,
-    pub max: f64,
+    /// What it gets beyond its Min goes with this. It is no less than its Max.
+    pub weight: f64,
     /// What it would send if it were let.
     pub demand: f64,
     /// What the nodes so far allow it.
@@ -14,9 +15,9 @@ pub struct Claim {
 }
 
 impl Claim {
-    /// From a level of 0 up, it has its Min and that part of its Max. Below, it has a part of its Min.
+    /// From a level of 0 up, it has its Min and that part of its weight. Below, it has a part of its Min.
     fn at(&self, level: f64) -> f64 {
-        (self.min + level * if level < 0.0 { self.min } else { self.max }).min(self.allowed)
+        (self.min + level * if level < 0.0 { self.min } else { self.weight }).min(self.allowed)
     }
 }
 
@@ -52,7 +53,7 @@ mod tests {
             ([(1.0, 10.0, ALL), (1.0, 20.0, ALL)], 30.0, [10.0, 20.0]),
         ] {
             let mut claims =
-                claims.map(|(min, max, demand)| Claim { min, max, demand, allowed: max });
+                claims.map(|(min, max, demand)| Claim { min, weight: max, demand, allowed: max });
             share(&mut claims, capacity);
             assert_eq!(claims.map(|claim| (claim.allowed * 1e3).round() / 1e3), expected);
         }

@@ -10,7 +10,7 @@ use remark_types::units::Rate;
 
 use super::sharing::{Claim, share};
 use super::table::{self, SubscriberTable};
-use crate::fair::Inside;
+use crate::fair::{Inside, Sharing};
 use crate::sample::{Sample, probability_of};
 
 const INTERVAL: Duration = Duration::from_millis(200);
@@ -177,12 +177,17 @@ impl Steering {
     }
 
     /// Takes each period's `sample` of the link, which has this `rate`.
-    pub fn step(&mut self, sample: &Sample, rate: Rate, plane: &mut dyn CircuitTable) {
+    pub fn step(
+        &mut self,
+        sample: &Sample,
+        (rate, sharing): (Rate, Sharing),
+        plane: &mut dyn CircuitTable,
+    ) {
         self.waiting = (self.waiting.0 + sample.elapsed, self.waiting.1 + sample.admitted_bytes());
         if self.waiting.0 >= INTERVAL {
             self.count(plane);
             self.measure();
-            self.allot(rate.bytes_per_second(), plane);
+            self.allot(rate.bytes_per_second(), sharing, plane);
         }
     }
 
@@ -253,10 +258,13 @@ impl Steering {
     }
 
     /// From the leaves up, so that each node shares only what those under it let through.
-    fn allot(&mut self, link: f64, plane: &mut dyn CircuitTable) {
+    fn allot(&mut self, link: f64, sharing: Sharing, plane: &mut dyn CircuitTable) {
         let (table, inside) = (&*self.table, self.inside);
         let node_of = |slot: &u32| self.circuits[*slot as usize].node;
         self.busy.sort_by_cached_key(node_of);
+        let max_of = |slot: &u32| f64::from(self.circuits[*slot as usize].max);
+        let equal_weight =
+            (sharing == Sharing::Equal).then(|| self.busy.iter().map(max_of).fold(0.0, f64::max));
         let claim = |&slot: &u32| {
             let circuit = &self.circuits[slot as usize];
             let (passed, max) = (f64::from(circuit.rates[1]), f64::from(circuit.max));
@@ -264,7 +272,7 @@ impl Steering {
                 && passed >= GREEDY_SHARE * f64::from(circuit.allowed);
             Claim {
                 min: circuit.min.into(),
-                max,
+                weight: equal_weight.unwrap_or(max),
                 demand: if is_greedy { max } else { passed },
                 allowed: max,
             }
@@ -281,7 +289,7 @@ impl Steering {
         share(&mut claims, LINK_SHARE * link - self.unknown.clamp(0.0, UNKNOWN_SHARE * link));
         for (&slot, claim) in self.busy.iter().zip(claims) {
             let circuit = &mut self.circuits[slot as usize];
-            let allowed = if circuit.rates[0] == 0.0 { claim.max } else { claim.allowed };
+            let allowed = if circuit.rates[0] == 0.0 { circuit.max.into() } else { claim.allowed };
             if std::mem::replace(&mut circuit.allowed, allowed as f32) != allowed as f32 {
                 plane.allow(slot, Allowance::new(allowed));
             }

@@ -87,7 +87,12 @@ impl Emulator {
         (self.stepped_at, self.counted, self.backlog_bytes) = (now, counters, sample.backlog_bytes);
         self.controller.step(&sample);
         if let Some(steering) = &mut self.subscribers {
-            steering.step(&sample, self.controller.settings().link.rate, self.plane.circuits());
+            let settings = self.controller.settings();
+            steering.step(
+                &sample,
+                (settings.link.rate, settings.fairness.sharing),
+                self.plane.circuits(),
+            );
         }
         self.publish(now);
     }

@@ -67,9 +67,9 @@ fn no_program_outgrows_its_bound() {
             "remark_value" => 2_600,
             "remark_fair" => 4_800,
             "remark_subscribers" => 5_300,
-            "remark_any" | "remark_odd" => 9_900,
-            "remark_finish" => 12_500,
-            "remark_reverse" => 2_900,
+            "remark_any" | "remark_odd" => 10_200,
+            "remark_finish" => 11_000,
+            "remark_circuit" | "remark_reverse" => 2_900,
             "remark_gate" => 500,
             _ => 200,
         };

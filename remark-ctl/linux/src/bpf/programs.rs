@@ -99,6 +99,7 @@ impl Programs {
 pub(super) fn name_of(leg: Leg) -> &'static str {
     match leg {
         Leg::Odd => "remark_odd",
+        Leg::Circuit => "remark_circuit",
         Leg::Finish => "remark_finish",
         Leg::Mark => "remark_mark",
     }

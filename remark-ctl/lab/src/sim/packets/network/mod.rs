@@ -42,7 +42,14 @@ impl Network {
         settings_keys.retain(|key| {
             !matches!(
                 *key,
-                "metrics" | "circuit-metrics" | "trace" | "upload" | "download" | "nat" | "pace"
+                "metrics"
+                    | "circuit-metrics"
+                    | "trace"
+                    | "upload"
+                    | "download"
+                    | "nat"
+                    | "pace"
+                    | "tunnels"
             )
         });
         let link_keys = |own: &[&'static str]| [own, &settings_keys].concat();

@@ -1,0 +1,134 @@
+//! A running `remark-ctl attach`, and the commands that go to it.
+
+use std::ffi::OsString;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, TcpListener};
+use std::path::PathBuf;
+use std::process::Stdio;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::process::{Child, Command};
+use tokio::time::{sleep, timeout};
+use tracing::warn;
+
+use crate::pod::UNLIMITED;
+use crate::settings::Settings;
+use crate::uplink;
+
+/// For a command, and for attaching.
+const PATIENCE: Duration = Duration::from_secs(30);
+/// For detaching. A pod has 30 seconds to end.
+const PATIENCE_TO_END: Duration = Duration::from_secs(5);
+/// More than any node has pods, so that each has its series.
+const CIRCUIT_METRICS: &str = "--circuit-metrics=10000";
+
+pub struct Control {
+    pub program: PathBuf,
+    pub state: PathBuf,
+    pub node_address: IpAddr,
+}
+
+/// Settings that remark-ctl has found no fault with.
+pub struct Checked {
+    interface: String,
+    flags: Vec<OsString>,
+}
+
+pub struct Instance {
+    pub child: Child,
+    pub interface: String,
+    pub metrics: SocketAddr,
+}
+
+impl Control {
+    pub fn table_path(&self) -> PathBuf {
+        self.state.join("pods.csv")
+    }
+
+    pub async fn check(&self, settings: &Settings) -> Result<Checked> {
+        let interface =
+            settings.interface.clone().map_or_else(|| uplink::find(self.node_address), Ok)?;
+        let rate = |key: &str| {
+            let rate = uplink::speed(&interface).unwrap_or_else(|| {
+                warn!(
+                    "{interface} reports no speed: limits hold, but pods share a full link equally \
+                     only once the ConfigMap gives `{key}`"
+                );
+                UNLIMITED
+            });
+            format!("{}bit", rate.bits_per_second())
+        };
+        let mut flags: Vec<_> = settings.default_flags(rate)?.into_iter().map(Into::into).collect();
+        let config = settings.write(&self.state.join("tried"))?;
+        flags.extend(["--config".into(), config.into()]);
+        flags.extend(["--subscribers".into(), self.table_path().into(), CIRCUIT_METRICS.into()]);
+        run(self.command("check").args(&flags)).await?;
+        Ok(Checked { interface, flags })
+    }
+
+    pub async fn attach(&self, Checked { interface, flags }: Checked) -> Result<Instance> {
+        // The node's ports are shared with all else on it, so the kernel picks a free one.
+        let metrics = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?.local_addr()?;
+        let mut command = self.command("attach");
+        command.args(flags).args(["--wait", &format!("--metrics={metrics}"), "--", &interface]);
+        let mut child = command.spawn().context("cannot run remark-ctl")?;
+        // Its loop answers only once it has attached, or waits for its interface.
+        let answered = async {
+            while scrape(metrics).await.is_err() {
+                sleep(Duration::from_millis(20)).await;
+            }
+        };
+        tokio::select! {
+            ended = child.wait() => bail!("remark-ctl attach ended ({}); the log has the cause", ended?),
+            answered = timeout(PATIENCE, answered) => answered.context("remark-ctl attach hangs")?,
+        }
+        Ok(Instance { child, interface, metrics })
+    }
+
+    /// Returns once the table in the file is in force.
+    pub async fn reload_table(&self, instance: &Instance) -> Result<()> {
+        let mut set = self.command("set");
+        run(set.arg("--subscribers").arg(self.table_path()).args(["--", &instance.interface])).await
+    }
+
+    /// Also clears what an instance leaves that was killed, or has to be.
+    pub async fn detach(&self, Instance { mut child, interface, .. }: Instance) -> Result<()> {
+        if let Some(pid) = child.id().map(|id| Pid::from_raw(id.cast_signed())) {
+            kill(pid, Signal::SIGTERM)?;
+        }
+        if !matches!(timeout(PATIENCE_TO_END, child.wait()).await, Ok(Ok(it)) if it.success()) {
+            child.kill().await.ok();
+            run(self.command("detach").args(["--", &interface])).await?;
+        }
+        Ok(())
+    }
+
+    fn command(&self, name: &str) -> Command {
+        let mut command = Command::new(&self.program);
+        command.arg(name).stdin(Stdio::null()).kill_on_drop(true);
+        command
+    }
+}
+
+/// The error is what the command said.
+async fn run(command: &mut Command) -> Result<()> {
+    let output = timeout(PATIENCE, command.output()).await.context("remark-ctl hangs")?;
+    let output = output.context("cannot run remark-ctl")?;
+    let said = [output.stdout, output.stderr].concat();
+    ensure!(output.status.success(), "{}", String::from_utf8_lossy(&said).trim());
+    Ok(())
+}
+
+/// The instance's page of metrics. The loop that sets the price writes it, so it shows that loop alive.
+pub async fn scrape(address: SocketAddr) -> Result<String> {
+    let (mut stream, mut response) = (TcpStream::connect(address).await?, String::new());
+    stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await?;
+    stream.read_to_string(&mut response).await?;
+    let (head, page) = response.split_once("\r\n\r\n").context("its answer is not HTTP")?;
+    ensure!(head.split(' ').nth(1) == Some("200"), "{page}");
+    Ok(page.into())
+}

@@ -1,0 +1,153 @@
+//! Keeps an instance running, with the ConfigMap's settings and the pods' plans.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::watch::Receiver;
+use tokio::time::{Instant, sleep, timeout};
+use tracing::{info, warn};
+
+use crate::health::{Health, Part};
+use crate::instance::{Control, Instance};
+use crate::pod::Pods;
+use crate::settings::Settings;
+use crate::table;
+
+/// How often the ConfigMap's folder is read, and the instance looked at.
+const INTERVAL: Duration = Duration::from_secs(1);
+/// How long settings that have failed wait for another try, while none are in force.
+const RETRY: Duration = Duration::from_secs(10);
+/// How long the first attachment waits for the pods, so as not to load a table twice.
+const FIRST_LIST: Duration = Duration::from_secs(2);
+
+pub struct Supervisor {
+    control: Control,
+    folder: PathBuf,
+    node: String,
+    health: Health,
+    running: Option<(Instance, Settings)>,
+    /// The last settings that failed, and when.
+    refused: Option<(Settings, Instant)>,
+    /// The table that the instance has, if that is known.
+    table: Option<Vec<u8>>,
+}
+
+impl Supervisor {
+    pub fn new(control: Control, folder: PathBuf, node: String, health: Health) -> Result<Self> {
+        // One from before a restart holds until the API server answers.
+        if !control.table_path().exists() {
+            replace(&control.table_path(), &table::write(&Pods::new())?)?;
+        }
+        Ok(Self { control, folder, node, health, running: None, refused: None, table: None })
+    }
+
+    /// Until SIGTERM or SIGINT.
+    pub async fn run(mut self, mut pods: Receiver<Option<Pods>>) -> Result<()> {
+        let mut terminate = signal(SignalKind::terminate())?;
+        let mut interrupt = signal(SignalKind::interrupt())?;
+        timeout(FIRST_LIST, pods.changed()).await.ok();
+        loop {
+            let table = pods.borrow_and_update().as_ref().map(table::write).transpose()?;
+            if let Some(table) = table {
+                match self.follow_plans(table).await {
+                    Ok(()) => self.health.mend(Part::Plans),
+                    Err(error) => {
+                        self.health.fail(Part::Plans, format!("the last plans stay: {error:#}"))
+                    }
+                }
+            }
+            self.notice_an_end().await;
+            self.follow_settings().await;
+            tokio::select! {
+                biased;
+                _ = terminate.recv() => break,
+                _ = interrupt.recv() => break,
+                Ok(()) = pods.changed() => {}
+                () = sleep(INTERVAL) => {}
+            }
+        }
+        self.stop("the agent is ending").await;
+        Ok(())
+    }
+
+    async fn follow_plans(&mut self, table: Vec<u8>) -> Result<()> {
+        if self.table.as_ref() != Some(&table) {
+            self.table = None;
+            replace(&self.control.table_path(), &table)?;
+            if let Some((instance, _)) = &self.running {
+                self.control.reload_table(instance).await?;
+            }
+            self.table = Some(table);
+        }
+        Ok(())
+    }
+
+    async fn notice_an_end(&mut self) {
+        let ended = self.running.as_mut().and_then(|(it, _)| it.child.try_wait().ok().flatten());
+        if let Some(status) = ended {
+            self.refused = None;
+            self.stop(&format!("remark-ctl has ended ({status}), and is started again")).await;
+        }
+    }
+
+    /// Settings that fail leave the last good ones in force, even after a restart.
+    async fn follow_settings(&mut self) {
+        let good = self.control.state.join("accepted");
+        let wanted = Settings::read(&self.folder, &self.node);
+        let outcome = match (&wanted, &self.running, &self.refused) {
+            (Ok(wanted), Some((_, running)), _) if wanted == running => Ok(()),
+            (Ok(wanted), running, Some((refused, at)))
+                if wanted == refused && (running.is_some() || at.elapsed() < RETRY) =>
+            {
+                return;
+            }
+            (Ok(wanted), ..) => {
+                self.start(wanted).await.and_then(|()| wanted.write(&good).map(drop))
+            }
+            (Err(error), ..) => Err(anyhow::anyhow!("{error:#}")),
+        };
+        let Err(error) = outcome else {
+            self.refused = None;
+            return self.health.mend(Part::Settings);
+        };
+        self.health.fail(Part::Settings, format!("the ConfigMap is not in force: {error:#}"));
+        self.refused = wanted.ok().map(|wanted| (wanted, Instant::now()));
+        if self.running.is_none() {
+            // With none stored these are the defaults, under which the pods' limits still hold.
+            let last = Settings::read(&good, &self.node).unwrap_or_default();
+            if let Err(error) = self.start(&last).await {
+                self.health.fail(Part::Instance, format!("remark does not run: {error:#}"));
+            }
+        }
+    }
+
+    async fn start(&mut self, settings: &Settings) -> Result<()> {
+        let checked = self.control.check(settings).await?;
+        self.stop("remark starts again, with new settings").await;
+        let instance = self.control.attach(checked).await?;
+        self.health.set_instance(Some(instance.metrics));
+        self.health.mend(Part::Instance);
+        self.running = Some((instance, settings.clone()));
+        Ok(())
+    }
+
+    async fn stop(&mut self, cause: &str) {
+        let Some((instance, _)) = self.running.take() else { return };
+        self.health.set_instance(None);
+        self.health.fail(Part::Instance, cause.into());
+        match self.control.detach(instance).await {
+            Ok(()) => info!("the uplink is as it was"),
+            Err(error) => warn!("cannot clear the uplink: {error:#}"),
+        }
+    }
+}
+
+/// A restart finds the old file or the new one, whole.
+fn replace(path: &Path, contents: &[u8]) -> Result<()> {
+    let draft = path.with_extension("new");
+    (fs::write(&draft, contents).and_then(|()| fs::rename(&draft, path)))
+        .with_context(|| format!("cannot write {}", path.display()))
+}

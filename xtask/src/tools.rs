@@ -1,0 +1,69 @@
+//! The servers that tests run. Installing their packages would start them, so they are only unpacked.
+
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use xshell::{Shell, cmd};
+
+use crate::apt::Archive;
+use crate::cargo::scratch;
+use crate::system;
+
+/// conda-forge's, since Debian has no API server.
+const KUBERNETES: [&str; 4] =
+    ["kubernetes-server=1.34", "kubernetes-node=1.34", "kubernetes-client=1.34", "etcd"];
+
+/// The folder of `prometheus` and `promtool`.
+pub fn prometheus(shell: &Shell) -> Result<PathBuf> {
+    match installed(&["promtool", "prometheus"]) {
+        Some(folder) => Ok(folder),
+        None => Ok(unpacked(shell, "prometheus", &["prometheus"])?.join("usr/bin")),
+    }
+}
+
+/// The root of containerd, runc and the CNI plugins.
+pub fn container_runtime(shell: &Shell) -> Result<PathBuf> {
+    system::install(shell, &[system::package("libseccomp2"), system::package("busybox-static")])?;
+    unpacked(shell, "containers", &["containerd", "runc", "containernetworking-plugins"])
+}
+
+/// The folder of etcd, kubectl and Kubernetes' servers.
+pub fn kubernetes(shell: &Shell) -> Result<PathBuf> {
+    if let Some(folder) = installed(&["kube-apiserver", "etcd", "kubectl"]) {
+        return Ok(folder);
+    }
+    let folder = scratch("tools/kubernetes");
+    if !folder.join("bin/kube-apiserver").exists() {
+        ensure!(
+            system::find("micromamba").is_some(),
+            "install micromamba, or put kube-apiserver, etcd and kubectl in one folder on the PATH"
+        );
+        eprintln!("downloading Kubernetes into {}", folder.display());
+        shell.remove_path(&folder)?;
+        cmd!(shell, "micromamba create --quiet --yes --channel conda-forge --prefix {folder}")
+            .args(KUBERNETES)
+            .quiet()
+            .run()?;
+    }
+    Ok(folder.join("bin"))
+}
+
+/// The folder on the `PATH` that has all of these.
+fn installed(programs: &[&str]) -> Option<PathBuf> {
+    let folder = system::find(programs[0])?.with_file_name("");
+    programs.iter().all(|program| folder.join(program).exists()).then_some(folder)
+}
+
+fn unpacked(shell: &Shell, name: &str, packages: &[&str]) -> Result<PathBuf> {
+    let folder = scratch("tools").join(name);
+    if !folder.exists() {
+        let names = packages.join(", ");
+        ensure!(system::is_debian_12(), "this takes Debian 12's {names}, or an install of its own");
+        eprintln!("downloading {names} into {}", folder.display());
+        let (archive, stage) = (Archive::system(shell)?, folder.with_extension("part"));
+        shell.remove_path(&stage)?;
+        packages.iter().try_for_each(|it| archive.unpack(shell, it, &shell.create_dir(&stage)?))?;
+        std::fs::rename(stage, &folder)?;
+    }
+    Ok(folder)
+}
