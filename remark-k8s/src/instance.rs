@@ -118,8 +118,8 @@ impl Control {
 async fn run(command: &mut Command) -> Result<()> {
     let output = timeout(PATIENCE, command.output()).await.context("remark-ctl hangs")?;
     let output = output.context("cannot run remark-ctl")?;
-    let said = [output.stdout, output.stderr].concat();
-    ensure!(output.status.success(), "{}", String::from_utf8_lossy(&said).trim());
+    let said = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "{}", said.trim().trim_start_matches("error: "));
     Ok(())
 }
 

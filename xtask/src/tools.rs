@@ -9,9 +9,14 @@ use crate::apt::Archive;
 use crate::cargo::scratch;
 use crate::system;
 
-/// conda-forge's, since Debian has no API server.
-const KUBERNETES: [&str; 4] =
-    ["kubernetes-server=1.34", "kubernetes-node=1.34", "kubernetes-client=1.34", "etcd"];
+/// conda-forge's, since Debian has no API server, and builds Prometheus without Kubernetes' discovery.
+const KUBERNETES: [&str; 5] = [
+    "kubernetes-server=1.34",
+    "kubernetes-node=1.34",
+    "kubernetes-client=1.34",
+    "etcd",
+    "prometheus",
+];
 
 /// The folder of `prometheus` and `promtool`.
 pub fn prometheus(shell: &Shell) -> Result<PathBuf> {
@@ -27,16 +32,16 @@ pub fn container_runtime(shell: &Shell) -> Result<PathBuf> {
     unpacked(shell, "containers", &["containerd", "runc", "containernetworking-plugins"])
 }
 
-/// The folder of etcd, kubectl and Kubernetes' servers.
+/// The folder of etcd, kubectl, Kubernetes' servers and Prometheus.
 pub fn kubernetes(shell: &Shell) -> Result<PathBuf> {
-    if let Some(folder) = installed(&["kube-apiserver", "etcd", "kubectl"]) {
+    if let Some(folder) = installed(&["kube-apiserver", "etcd", "kubectl", "prometheus"]) {
         return Ok(folder);
     }
     let folder = scratch("tools/kubernetes");
     if !folder.join("bin/kube-apiserver").exists() {
         ensure!(
             system::find("micromamba").is_some(),
-            "install micromamba, or put kube-apiserver, etcd and kubectl in one folder on the PATH"
+            "install micromamba, or put kube-apiserver, kubectl, etcd and Prometheus in one folder on the PATH"
         );
         eprintln!("downloading Kubernetes into {}", folder.display());
         shell.remove_path(&folder)?;

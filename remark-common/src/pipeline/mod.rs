@@ -173,52 +173,63 @@ fn after_parsing(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) -
     Step::Go(if cx.has(Feature::Subscribers) { Leg::Circuit } else { Leg::Finish })
 }
 
-/// Finds the circuit of a packet that has been handed over, counts it there, and leaves in this CPU's
-/// state the signal that this calls for.
+/// The rest of the stages for a packet that has been handed over, if it has a circuit.
 pub fn weigh_circuit(packet: &impl Packet, host: &mut impl Host) -> Step {
-    let Some(cx) = Context::new(packet, host, None).filter(|cx| cx.has(Feature::Subscribers))
-    else {
-        return Step::PASS;
-    };
-    let has_nat = cx.has(Feature::Nat);
-    if has_nat {
+    find_circuits_signal(packet, host);
+    act_for_circuit(packet, host).map_or(Step::Go(Leg::Finish), Step::End)
+}
+
+/// Leaves the circuit and the signal in this CPU's state.
+fn find_circuits_signal(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
+    let cx = Context::new(packet, host, None).filter(|cx| cx.has(Feature::Subscribers))?;
+    if cx.has(Feature::Nat) {
         inside::find(packet, host);
     }
     subscriber::find(packet, host);
-    if Context::new(packet, host, None).is_some_and(|cx| cx.has(Feature::Tunnels)) {
+    if Context::new(packet, host, None)?.has(Feature::Tunnels) {
         subscriber::find_in_tunnel(packet, host);
     }
     let signal = subscriber::weigh(packet, host);
-    let Some(cx) = Context::new(packet, host, None) else { return Step::PASS };
-    let step = if let Some(signal) = signal {
-        // It has no account under the fair price, and no lane.
-        (cx.cpu.circuit_signal, cx.cpu.share) = (signal as u32, accounts::NO_SHARE);
-        let has_more = signal != Verdict::Pass || cx.brief.sees_all != 0;
-        if has_more { Step::Go(Leg::Finish) } else { Step::PASS }
-    } else {
-        cx.cpu.circuit = NO_CIRCUIT;
-        Step::Go(Leg::Finish)
-    };
+    let cx = Context::new(packet, host, None)?;
+    match signal {
+        Some(signal) => cx.cpu.circuit_signal = signal as u32,
+        None => cx.cpu.circuit = NO_CIRCUIT,
+    }
     // Under the fair price, `accounts` asks for a flow of no circuit.
-    if has_nat && (signal.is_some() || !cx.has(Feature::Fair)) {
+    if cx.has(Feature::Nat) && (signal.is_some() || !cx.has(Feature::Fair)) {
         inside::ask(packet, cx.runtime, cx.cpu);
     }
-    step
+    Some(())
 }
 
-/// The rest of the stages, for a packet that has been handed over.
+fn act_for_circuit(packet: &impl Packet, host: &mut impl Host) -> Option<Verdict> {
+    let cx = &mut Context::new(packet, host, None)
+        .filter(|cx| cx.has(Feature::Subscribers) && cx.cpu.circuit != NO_CIRCUIT)?;
+    let signal = Verdict::of(cx.cpu.circuit_signal);
+    if signal == Verdict::Pass && cx.brief.sees_all == 0 {
+        return Some(signal);
+    }
+    let (parsed, (class, flow)) =
+        (&Parsed::take_over(packet, &cx.cpu.handover)?, class_and_flow(cx));
+    // It has no account under the fair price, and no lane.
+    cx.cpu.share = accounts::NO_SHARE;
+    let verdict = act::act(cx, parsed, class, flow, signal);
+    // A mark may have moved the packet's bytes, so only its sizes are read.
+    tally::record(cx, parsed, verdict);
+    Some(verdict)
+}
+
+/// The rest of the stages, for a packet of no circuit that has been handed over. It reads no map of the
+/// subscribers, so its program outlasts a change of their table.
 pub fn finish(packet: &impl Packet, host: &mut impl Host) -> Verdict {
     find_price(packet, host).and_then(|()| signal_and_act(packet, host)).unwrap_or(Verdict::Pass)
 }
 
-/// Leaves in this CPU's state all that the packet's price depends on. `None` if it simply passes.
+/// Leaves in this CPU's state all that the packet's price depends on.
 fn find_price(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
     let cx = Context::new(packet, host, None)?;
-    if cx.has(Feature::Subscribers) {
-        if cx.cpu.circuit != NO_CIRCUIT {
-            return Some(());
-        }
-    } else if cx.has(Feature::Hosts) || cx.has(Feature::Nat) {
+    // The search for a circuit has found the host already.
+    if !cx.has(Feature::Subscribers) && (cx.has(Feature::Hosts) || cx.has(Feature::Nat)) {
         inside::find(packet, host);
     }
     let cx = Context::new(packet, host, None)?;
@@ -233,27 +244,22 @@ fn find_price(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
 
 fn signal_and_act(packet: &impl Packet, host: &mut impl Host) -> Option<Verdict> {
     let cx = &mut Context::new(packet, host, None)?;
-    let Handover { account, hazard, flow, draw, .. } = cx.cpu.handover;
-    let parsed = &Parsed::take_over(packet, &cx.cpu.handover)?;
-    // Asking for the features again lets the verifier remove the code of those that are off.
-    let class =
-        Classified { account: if cx.has(Feature::Classes) { account } else { NO_CLASS }, hazard };
-    let has_flows = cx.has(Feature::Value) && cx.params().value.is_on();
-    let flow = NonZeroU32::new(flow).filter(|_| has_flows).map(FlowId);
-
-    let has_circuit = cx.has(Feature::Subscribers) && cx.cpu.circuit != NO_CIRCUIT;
-    let signal = if has_circuit {
-        Verdict::of(cx.cpu.circuit_signal)
-    } else if cx.has(Feature::Fair) {
+    let (parsed, (class, flow)) =
+        (&Parsed::take_over(packet, &cx.cpu.handover)?, class_and_flow(cx));
+    let signal = if cx.has(Feature::Fair) {
         fair_price::signal(cx, parsed, flow)
     } else {
-        probability::signal(cx, parsed, class, flow, draw)
+        probability::signal(cx, parsed, class, flow, cx.cpu.handover.draw)
     };
     let signal = l4s::signal(cx, parsed, signal);
-    let verdict = act::act(cx, parsed, class, flow, signal);
-    if cx.has(Feature::Subscribers) {
-        // A mark may have moved the packet's bytes, so only its sizes are read.
-        tally::record(cx, parsed, verdict);
-    }
-    Some(verdict)
+    Some(act::act(cx, parsed, class, flow, signal))
+}
+
+/// As they were handed over. Asking for the features again lets the verifier remove the code of those
+/// that are off.
+fn class_and_flow(cx: &Context<impl Packet, impl Runtime>) -> (Classified, Option<FlowId>) {
+    let Handover { account, hazard, flow, .. } = cx.cpu.handover;
+    let account = if cx.has(Feature::Classes) { account } else { NO_CLASS };
+    let has_flows = cx.has(Feature::Value) && cx.params().value.is_on();
+    (Classified { account, hazard }, NonZeroU32::new(flow).filter(|_| has_flows).map(FlowId))
 }

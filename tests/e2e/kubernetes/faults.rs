@@ -23,7 +23,9 @@ pub fn loses_no_packet(site: &Site, pod: &Node, work: impl FnOnce()) {
     let (is_done, end) = (AtomicBool::new(false), Instant::now() + Duration::from_secs(600));
     let exchange = || {
         let (mut datagram, mut count) = ([0; 200], 0);
-        [&near, &far].map(|it| it.set_read_timeout(Some(Duration::from_secs(5))).unwrap());
+        for socket in [&near, &far] {
+            socket.set_read_timeout(Some(Duration::from_secs(5))).unwrap();
+        }
         while !is_done.load(Relaxed) && Instant::now() < end {
             near.send(&datagram).unwrap();
             let (_, sender) = far.recv_from(&mut datagram).expect("a packet from the pod was lost");
@@ -87,7 +89,7 @@ fn the_settings_change(cluster: &Cluster, agent: &Agent) {
     agent.answers("/metrics", 200, "direction=\"upload\",interface=\"right\"} 37500000\n");
     let pid = agent.process.status()["pid"].take();
     cluster.write("settings/remark.toml", "upload = '300mbps'");
-    agent.answers("/readyz", 503, "300mbps");
+    agent.answers("/readyz", 503, "line 1: upload: tc reads");
     assert_eq!((agent.get("/livez").0, &agent.process.status()["pid"]), (200, &pid));
 }
 

@@ -4,7 +4,7 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 
-use super::cluster::Cluster;
+use super::cluster::{Cluster, program};
 use super::site::{NODE, NODE_ADDRESS, Site, Way};
 use crate::support::*;
 
@@ -32,7 +32,7 @@ fn prometheus_discovers_the_node_and_fills_the_dashboard_at_full_speed() {
         source("packaging/kubernetes/alerts.yml"),
         shipped("scrape.yml").replace("role: pod", &discovery)
     );
-    let mut server = host.command(&prometheus_tool("prometheus"));
+    let mut server = host.command(&program("prometheus"));
     server.arg("--config.file").arg(cluster.write("prometheus.yml", &settings));
     server.arg("--storage.tsdb.path").arg(cluster.path("series"));
     server.args(["--web.listen-address", "127.0.0.1:9090"]);
@@ -68,7 +68,7 @@ fn prometheus_discovers_the_node_and_fills_the_dashboard_at_full_speed() {
     }
 
     let page = agent.get("/metrics").1;
-    let promtool = || Command::new(prometheus_tool("promtool"));
+    let promtool = || Command::new(program("promtool"));
     promtool().args(["check", "metrics"]).stdin(config(&page).reopen().unwrap()).succeeds();
     promtool()
         .args(["test", "rules"])

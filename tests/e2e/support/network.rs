@@ -72,7 +72,8 @@ impl Node {
 
     /// The body of a page, if it is there.
     pub fn http_get(&self, address: &str, path: &str) -> Option<String> {
-        let (code, body) = self.http(address, &format!("GET {path} HTTP/1.0\r\n\r\n"))?;
+        let (code, body) =
+            self.http(address, &format!("GET {path} HTTP/1.0\r\nHost: localhost\r\n\r\n"))?;
         (code == 200).then_some(body)
     }
 

@@ -91,7 +91,10 @@ impl Instance {
         self.check_form(given).ok()?;
         let links = self.0.iter().zip(given.by_direction());
         let loads: Vec<_> = links.filter_map(|(link, given)| link.preloader(&given)).collect();
-        (!loads.is_empty()).then_some(|| loads.into_iter().for_each(|load| load()))
+        // The two directions' programs are verified at once.
+        (!loads.is_empty()).then_some(|| {
+            std::thread::scope(|scope| loads.into_iter().for_each(|load| drop(scope.spawn(load))));
+        })
     }
 
     /// Puts the `given` settings in force, or fails and leaves the `old` ones.

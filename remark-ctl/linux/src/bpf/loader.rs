@@ -12,7 +12,7 @@ use nix::sys::resource::Resource::RLIMIT_NOFILE;
 use nix::sys::resource::{getrlimit, setrlimit};
 use remark_common::params::Features;
 
-use super::programs::{LEGS, Programs, Variant};
+use super::programs::{LEGS, LastFinish, Programs, Variant};
 
 pub static OBJECT: &[u8] = aya::include_bytes_aligned!(env!("REMARK_EMBEDDED_OBJECT"));
 
@@ -22,11 +22,17 @@ pub struct Loader {
     maps: BTreeMap<String, OwnedFd>,
     /// aya borrows them for as long as it lives, so each set is leaked, once.
     feature_sets: Vec<&'static Features>,
+    last_finish: LastFinish,
 }
 
 impl Loader {
     pub fn new() -> Self {
-        Self { aya: without_kernel_types(), maps: BTreeMap::new(), feature_sets: Vec::new() }
+        Self {
+            aya: without_kernel_types(),
+            maps: BTreeMap::new(),
+            feature_sets: Vec::new(),
+            last_finish: LastFinish::default(),
+        }
     }
 
     /// No program is verified yet.
@@ -52,7 +58,7 @@ impl Loader {
                 None => drop(self.maps.insert(name.into(), new.try_clone_to_owned()?)),
             }
         }
-        Ok(Programs { ebpf, variant })
+        Ok(Programs { ebpf, variant, last_finish: self.last_finish.clone() })
     }
 }
 

@@ -69,7 +69,8 @@ fn no_program_outgrows_its_bound() {
             "remark_subscribers" => 5_300,
             "remark_any" | "remark_odd" => 10_200,
             "remark_finish" => 11_000,
-            "remark_circuit" | "remark_reverse" => 2_900,
+            "remark_circuit" => 8_500,
+            "remark_reverse" => 2_900,
             "remark_gate" => 500,
             _ => 200,
         };

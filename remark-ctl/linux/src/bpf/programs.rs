@@ -1,11 +1,11 @@
 //! The programs of the eBPF object, as they are for one hook and one set of features.
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 use anyhow::{Context, Result};
 use aya::Ebpf;
 use aya::maps::ProgramArray;
-use aya::programs::{Program, ProgramError};
+use aya::programs::{Program, ProgramError, ProgramFd};
 use remark_common::params::Features;
 use remark_common::runtime::Leg;
 use remark_types::Hook;
@@ -45,7 +45,12 @@ impl PartialEq for Variant {
 pub struct Programs {
     pub ebpf: Ebpf,
     pub variant: Variant,
+    pub(super) last_finish: LastFinish,
 }
+
+/// The program of [`Leg::Finish`] that was loaded last over one set of maps. It takes the verifier most
+/// of its time, and is the same for any table of subscribers.
+pub(super) type LastFinish = Arc<Mutex<Option<(Features, ProgramFd)>>>;
 
 impl Programs {
     /// The pipeline's program. The object has one for any features, and faster ones for some.
@@ -64,12 +69,27 @@ impl Programs {
     pub fn load_pipeline(&mut self, hook: Hook) -> Result<&mut Program> {
         if self.loaded(self.pipeline(), hook)?.fd().is_err() {
             for leg in Leg::ALL {
-                let program = self.load(name_of(leg), hook)?.fd()?.try_clone()?;
+                let program = self.load_leg(leg, hook)?;
                 let legs = self.ebpf.map_mut(LEGS).context("the eBPF object has no legs")?;
                 ProgramArray::try_from(legs)?.set(leg as u32, &program, 0)?;
             }
         }
         self.load(self.pipeline(), hook)
+    }
+
+    fn load_leg(&mut self, leg: Leg, hook: Hook) -> Result<ProgramFd> {
+        let (features, last) = (self.variant.features, self.last_finish.clone());
+        let last = || last.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some((_, program)) =
+            last().as_ref().filter(|it| (leg, it.0) == (Leg::Finish, features))
+        {
+            return Ok(program.try_clone()?);
+        }
+        let program = self.load(name_of(leg), hook)?.fd()?.try_clone()?;
+        if leg == Leg::Finish {
+            *last() = Some((features, program.try_clone()?));
+        }
+        Ok(program)
     }
 
     /// Has the kernel verify a program, unless it has done so already.
