@@ -86,6 +86,13 @@ fn a_full_link_leaves_a_tenth_to_traffic_of_no_circuit() {
 }
 
 #[test]
+fn under_equal_sharing_a_plan_is_only_a_limit() {
+    let circuits = "a,,10.0.0.1,0,10,1 b,,10.0.0.2,0,100,1 c,,10.0.0.3,0,100000,1";
+    let tables = ["sharing = 'equal'\n".into(), tcp(1, 2), tcp(2, 2), tcp(3, 16)].concat();
+    assert_megabits(&simulate(circuits, json!({}), &tables), &[10.0, 42.0, 42.0], 0.03);
+}
+
+#[test]
 fn a_change_of_the_file_changes_the_plan() {
     let tables = tcp(1, 2) + "[[change]]\nat = '15s'\nsubscribers = 'other.csv'";
     assert_megabits(&simulate("a,,10.0.0.1,0,10,1", json!({}), &tables), &[3.0], 0.03);

@@ -18,10 +18,6 @@ fn value(page: &str, name: &str, label: &str) -> f64 {
     page.lines().find(is_wanted).expect(page).rsplit(' ').next().unwrap().parse().unwrap()
 }
 
-fn prometheus_tool(name: &str) -> String {
-    format!("{}/{name}", given("PROMETHEUS"))
-}
-
 #[test]
 #[ignore = "needs root: cargo xtask test"]
 fn the_totals_are_what_a_receiver_saw_and_promtool_accepts_them() {

@@ -62,7 +62,7 @@ impl KernelTests {
         ensure!(!tests.is_empty(), "no kernel test has such a name");
         let needs = |module| tests.iter().any(|(_, name)| name.starts_with(module));
         let mut paths = Vec::new();
-        if needs("metrics::") {
+        if needs("metrics::") || needs("kubernetes::watching") {
             paths.push(("REMARK_PROMETHEUS", tools::prometheus(shell)?));
         }
         if needs("kubernetes::") {

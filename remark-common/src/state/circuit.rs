@@ -110,7 +110,7 @@ pub struct Circuit {
     pub dropped: Tally,
     pub marked: u64,
     /// The bytes that it has been allowed, and above them the time up to which.
-    ledger: u64,
+    pub ledger: u64,
     pub allowance: Allowance,
     /// The mean volume of its flows, weighted by their bytes.
     pub(crate) mean_volume: u32,
@@ -151,6 +151,12 @@ impl Circuit {
         }
         self.ledger = u64::from(now_ms) << BYTE_BITS | passed.wrapping_sub(debt as u64) & BYTE_MASK;
         true
+    }
+
+    /// Its ledger with any credit struck out.
+    pub fn ledger_without_credit(&self) -> u64 {
+        let debt = debt_of(self.passed(), self.ledger).max(0);
+        self.ledger & !BYTE_MASK | self.passed().wrapping_sub(debt as u64) & BYTE_MASK
     }
 
     fn passed(&self) -> u64 {
@@ -233,6 +239,8 @@ pub trait CircuitTable {
     fn write(&mut self, slot: u32, circuit: Circuit);
     /// Leaves alone what packets write meanwhile.
     fn allow(&mut self, slot: u32, allowance: Allowance);
+    /// So does this.
+    fn set_ledger(&mut self, slot: u32, ledger: u64);
 }
 
 const _: () = assert!(size_of::<Circuit>() == 64);

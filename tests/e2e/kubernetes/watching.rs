@@ -68,7 +68,7 @@ fn prometheus_discovers_the_node_and_fills_the_dashboard_at_full_speed() {
     }
 
     let page = agent.get("/metrics").1;
-    let promtool = || Command::new(program("promtool"));
+    let promtool = || Command::new(prometheus_tool("promtool"));
     promtool().args(["check", "metrics"]).stdin(config(&page).reopen().unwrap()).succeeds();
     promtool()
         .args(["test", "rules"])

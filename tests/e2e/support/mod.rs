@@ -31,6 +31,10 @@ pub fn given(name: &str) -> String {
     std::env::var(format!("REMARK_{name}")).expect("use `cargo xtask test`")
 }
 
+pub fn prometheus_tool(name: &str) -> String {
+    format!("{}/{name}", given("PROMETHEUS"))
+}
+
 /// remark-ctl, away from the checkout. For commands that make their own namespaces.
 pub fn remark(arguments: &str) -> Command {
     let mut command = Command::new(binary());

@@ -8,10 +8,12 @@ use remark_common::params::fair::LEVEL_BITS;
 use remark_common::state::circuit::{Allowance, Circuit, CircuitTable, Tally};
 use remark_types::units::Rate;
 
-use super::sharing::{Claim, share};
+use super::sharing::{Claim, Link, share, share_link};
 use super::table::{self, SubscriberTable};
 use crate::fair::{Inside, Sharing};
+use crate::link::Direction;
 use crate::sample::{Sample, probability_of};
+use crate::settings::Settings;
 
 const INTERVAL: Duration = Duration::from_millis(200);
 /// Rates are averages over about this many seconds.
@@ -21,10 +23,9 @@ const BUSY_SECONDS: f64 = 3.0;
 /// One that had a signal within so many, and uses the share of its rate that follows, wants more.
 const GREEDY_SECONDS: f64 = 10.0;
 const GREEDY_SHARE: f64 = 0.6;
-/// The link is the topmost node. Circuits may fill this share of it, less what the traffic of no
-/// circuit takes, up to the second share. That traffic can have the rest at the link's price.
-const LINK_SHARE: f64 = 0.94;
-const UNKNOWN_SHARE: f64 = 0.1;
+/// A circuit whose rate falls to this part of what it was, and under what it sends, loses its credit.
+/// A full link lets it exceed the new rate by so little that the credit would last for seconds.
+const CUT: f32 = 0.9;
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Totals {
@@ -176,18 +177,20 @@ impl Steering {
         }
     }
 
-    /// Takes each period's `sample` of the link, which has this `rate`.
+    /// Takes each period's `sample` of the link, which has this `rate` and these `settings`.
     pub fn step(
         &mut self,
         sample: &Sample,
-        (rate, sharing): (Rate, Sharing),
+        (rate, settings): (Rate, &Settings),
         plane: &mut dyn CircuitTable,
     ) {
         self.waiting = (self.waiting.0 + sample.elapsed, self.waiting.1 + sample.admitted_bytes());
         if self.waiting.0 >= INTERVAL {
             self.count(plane);
             self.measure();
-            self.allot(rate.bytes_per_second(), sharing, plane);
+            let is_crossed = settings.direction == Some(Direction::Download);
+            let link = Link { rate: rate.bytes_per_second(), unknown: self.unknown, is_crossed };
+            self.allot(link, settings.fairness.sharing, plane);
         }
     }
 
@@ -258,7 +261,7 @@ impl Steering {
     }
 
     /// From the leaves up, so that each node shares only what those under it let through.
-    fn allot(&mut self, link: f64, sharing: Sharing, plane: &mut dyn CircuitTable) {
+    fn allot(&mut self, link: Link, sharing: Sharing, plane: &mut dyn CircuitTable) {
         let (table, inside) = (&*self.table, self.inside);
         let node_of = |slot: &u32| self.circuits[*slot as usize].node;
         self.busy.sort_by_cached_key(node_of);
@@ -286,12 +289,17 @@ impl Steering {
                     share(under, capacities.of(inside).bytes_per_second())
                 });
         }
-        share(&mut claims, LINK_SHARE * link - self.unknown.clamp(0.0, UNKNOWN_SHARE * link));
+        let load = |slot: &u32| self.circuits[*slot as usize].rates.map(f64::from);
+        share_link(&mut claims, &self.busy.iter().map(load).collect::<Vec<_>>(), link);
         for (&slot, claim) in self.busy.iter().zip(claims) {
             let circuit = &mut self.circuits[slot as usize];
             let allowed = if circuit.rates[0] == 0.0 { circuit.max.into() } else { claim.allowed };
-            if std::mem::replace(&mut circuit.allowed, allowed as f32) != allowed as f32 {
+            let before = std::mem::replace(&mut circuit.allowed, allowed as f32);
+            if before != allowed as f32 {
                 plane.allow(slot, Allowance::new(allowed));
+            }
+            if circuit.allowed < CUT * before && circuit.rates[1] > circuit.allowed {
+                plane.set_ledger(slot, plane.read(slot).ledger_without_credit());
             }
         }
     }

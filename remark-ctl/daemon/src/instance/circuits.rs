@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use remark_control::subscribers::{Steering, SubscriberTable, Succession};
-use remark_control::{Inside, Sample, Settings, Sharing};
+use remark_control::{Inside, Sample, Settings};
 use remark_linux::bpf::CircuitMaps;
 use remark_types::units::Rate;
 
@@ -112,7 +112,7 @@ impl Circuits {
         Ok(())
     }
 
-    pub fn step(&mut self, sample: &Sample, link: (Rate, Sharing)) {
+    pub fn step(&mut self, sample: &Sample, link: (Rate, &Settings)) {
         if self.retired.as_ref().is_some_and(|(_, at)| at.elapsed() >= GRACE) {
             self.collect();
         }

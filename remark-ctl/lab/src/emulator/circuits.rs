@@ -43,6 +43,10 @@ impl CircuitTable for Circuits {
         self.records[slot as usize] = circuit;
     }
 
+    fn set_ledger(&mut self, slot: u32, ledger: u64) {
+        self.records[slot as usize].ledger = ledger;
+    }
+
     fn allow(&mut self, slot: u32, allowance: Allowance) {
         self.records[slot as usize].allowance = allowance;
     }

@@ -88,11 +88,7 @@ impl Emulator {
         self.controller.step(&sample);
         if let Some(steering) = &mut self.subscribers {
             let settings = self.controller.settings();
-            steering.step(
-                &sample,
-                (settings.link.rate, settings.fairness.sharing),
-                self.plane.circuits(),
-            );
+            steering.step(&sample, (settings.link.rate, settings), self.plane.circuits());
         }
         self.publish(now);
     }

@@ -88,6 +88,11 @@ impl CircuitTable for &CircuitMaps {
         // SAFETY: as for `write`.
         unsafe { (&raw mut (*self.circuits.at(slot as usize)).allowance).write_volatile(allowance) }
     }
+
+    fn set_ledger(&mut self, slot: u32, ledger: u64) {
+        // SAFETY: as for `write`.
+        unsafe { (&raw mut (*self.circuits.at(slot as usize)).ledger).write_volatile(ledger) }
+    }
 }
 
 /// aya has no way to make a map that can be mapped into memory.

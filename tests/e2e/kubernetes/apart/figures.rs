@@ -10,8 +10,8 @@ use crate::kubernetes::cluster::Cluster;
 use crate::kubernetes::site::{Site, Way, pod_address, rates};
 use crate::support::*;
 
-const WARM_UP: Duration = Duration::from_secs(3);
-const SECONDS: u64 = 8;
+const WARM_UP: Duration = Duration::from_secs(6);
+const SECONDS: u64 = 15;
 /// In bits. A pod's annotations give no burst, and containerd then passes this one.
 const PLUGINS_BURST: u32 = u32::MAX;
 const UPLINK_MEGABITS: f64 = 200.0;
@@ -59,49 +59,70 @@ fn add_plugin(site: &Site, pod: &Node, number: u8, bits: u64) {
         .succeeds();
 }
 
+/// Prints a row, and tells whether it meets the goals.
+fn report(manager: &str, megabits: f64, case: &str, (rates, added): (Vec<f64>, f64)) -> bool {
+    let share = rates[0] / megabits * 1e2;
+    println!("| {manager} | {megabits}M {case} | {share:.1}% | {added:.2} ms |");
+    (95.0..=103.0).contains(&share) && added < 2.0
+}
+
+/// Four pods are busy at once.
 #[test]
 #[ignore = "needs root: cargo xtask cluster"]
 fn a_limited_pod_gets_its_limit_and_no_delay() {
-    let (site, mut missed) = (Site::new(), Vec::new());
-    let (cluster, pod) = (Cluster::start(&site), site.add_pod(2));
-    cluster.add_pod("it", &pod_address(2));
+    let site = &Site::new();
+    let (cluster, mut are_met) = (Cluster::start(site), Vec::new());
+    let cases =
+        [(2, Way::Routed, 1), (3, Way::Masquerade, 1), (4, Way::Vxlan, 1), (5, Way::Routed, 8)];
+    let pods = cases.map(|(number, ..)| {
+        cluster.add_pod(&number.to_string(), &pod_address(number));
+        site.add_pod(number)
+    });
     let agent = cluster.start_agent().ready();
-    let report = |manager: &str, case: String, megabits: f64, (rates, added): (Vec<f64>, f64)| {
-        let share = rates[0] / megabits * 1e2;
-        println!("| {manager} | {megabits}M {case} | {share:.1}% | {added:.2} ms |");
-        (95.0..=103.0).contains(&share) && added < 2.0
-    };
-    for megabits in [10.0, 100.0] {
+    for (megabits, is_download) in
+        [10.0, 100.0].into_iter().flat_map(|it| [(it, false), (it, true)])
+    {
         let quantity = format!("{megabits}M");
-        cluster.limit("it", Some(&quantity), Some(&quantity));
-        site.gives(&pod_address(2), "it", [megabits * 1e6; 2]);
-        for (way, flows) in Way::ALL.into_iter().zip([1; 3]).chain([(Way::Routed, 8)]) {
-            for is_download in [false, true] {
-                let case = format!("{}, {way:?}, {flows} flows", direction(is_download));
-                let got = measure(&pod, way, || vec![site.transfer(&pod, way, flows, is_download)]);
-                missed.extend(
-                    (!report("remark", case.clone(), megabits, got)).then_some((megabits, case)),
-                );
-            }
-        }
+        cases
+            .iter()
+            .for_each(|it| cluster.limit(&it.0.to_string(), Some(&quantity), Some(&quantity)));
+        site.gives(&pod_address(5), "5", [megabits * 1e6; 2]);
+        let run = |pod: &Node, (_, way, flows): (u8, Way, usize)| {
+            let got = measure(pod, way, || vec![site.transfer(pod, way, flows, is_download)]);
+            report(
+                "remark",
+                megabits,
+                &format!("{}, {way:?}, {flows} flows", direction(is_download)),
+                got,
+            )
+        };
+        std::thread::scope(|scope| {
+            let each: Vec<_> =
+                pods.iter().zip(cases).map(|(pod, it)| scope.spawn(move || run(pod, it))).collect();
+            are_met.extend(each.into_iter().map(|it| it.join().unwrap()));
+        });
     }
     drop(agent);
-    for (number, megabits) in [(3, 10.0), (4, 100.0)] {
+    for (number, megabits) in [(6, 10.0), (7, 100.0)] {
         let pod = site.add_pod(number);
-        add_plugin(&site, &pod, number, (megabits * 1e6) as u64);
+        add_plugin(site, &pod, number, (megabits * 1e6) as u64);
         for is_download in [false, true] {
             let mut burst = 0;
             let got = measure(&pod, Way::Routed, || {
                 let transfer = site.transfer(&pod, Way::Routed, 1, is_download);
-                sleep(WARM_UP);
+                sleep(Duration::from_secs(2));
                 burst = transfer.received_bytes() / 1_000_000;
                 vec![transfer]
             });
-            let case = format!("{}, after {burst} MB in the first 3 s", direction(is_download));
-            report("plugin", case, megabits, got);
+            report(
+                "plugin",
+                megabits,
+                &format!("{}, after {burst} MB in 2 s", direction(is_download)),
+                got,
+            );
         }
     }
-    assert_timed(missed.is_empty(), missed);
+    assert_timed(!are_met.contains(&false), are_met);
 }
 
 /// The plugin does nothing for a pod with no annotation, so its rows are those of the bare link.

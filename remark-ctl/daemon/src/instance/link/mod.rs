@@ -183,7 +183,7 @@ impl PricedLink {
         );
         self.monitor.note_period(now, sample.elapsed);
         self.controller.step(&sample);
-        self.circuits.step(&sample, (self.rate, self.controller.settings().fairness.sharing));
+        self.circuits.step(&sample, (self.rate, self.controller.settings()));
         if self.settings().direction == Some(Direction::Download) {
             self.waste.add(&sample, self.rate);
             self.make_room_for_waste();
