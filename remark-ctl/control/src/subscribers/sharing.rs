@@ -63,7 +63,8 @@ pub fn share_link(claims: &mut [Claim], loads: &[[f64; 2]], link: Link) {
     let carried: f64 = loads.iter().map(|load| load[1] * cost(load)).sum();
     let modest: f64 = claims.iter().filter(|it| it.demand < it.allowed).map(|it| it.demand).sum();
     let is_overrun = carried >= OVERRUN_SHARE * link.rate;
-    let growth = if is_overrun { 1.0 + (MOST_ROOM * link.rate / modest).min(1.0) } else { 1.0 };
+    let growth =
+        if is_overrun { 1.0 + (MOST_ROOM * link.rate / modest.max(1.0)).min(1.0) } else { 1.0 };
     let on_link = |(claim, load): (&Claim, _)| Claim {
         min: claim.min,
         weight: claim.weight * MOST_COST,
@@ -107,6 +108,7 @@ mod tests {
     fn a_download_pays_for_its_drops_and_an_overrun_link_makes_room() {
         for (is_crossed, loads, demand, expected) in [
             (false, [[60.0, 40.0], [40.0, 40.0]], 1e3, [47.0, 47.0]),
+            (false, [[60.0, 60.0], [40.0, 40.0]], 1e3, [47.0, 47.0]),
             (true, [[50.0, 40.0], [40.0, 40.0]], 1e3, [47.0 * 0.8, 47.0]),
             (true, [[900.0, 20.0], [40.0, 40.0]], 1e3, [47.0 / 2.0, 47.0]),
             (false, [[84.0, 84.0], [10.0, 10.0]], 10.0, [84.0, 84.0]),
