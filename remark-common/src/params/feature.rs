@@ -19,7 +19,7 @@ pub enum Feature {
     Hosts,
     /// Classify: the controller tells which host is behind NAT.
     Nat,
-    /// Classify: a subscriber is also looked for inside a tunnel.
+    /// Parse and classify: a tunnel's inner headers are read, and a subscriber is looked for there too.
     Tunnels,
     /// Account and probability: the packets of a subscriber pay its circuit's price.
     Subscribers,

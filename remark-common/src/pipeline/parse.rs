@@ -1,11 +1,14 @@
 //! Stage 1: finds the IP header, and works out how many segments the packet stands for.
 
+use core::num::NonZeroU32;
+
 use super::context::Context;
-use crate::params::{Feature, Flags, Params};
+use crate::params::{Feature, Flags};
 use crate::runtime::{Host, Packet, Runtime};
 use crate::state::Handover;
 use crate::wire::ip::{Ip, Version, v4, v6};
 use crate::wire::transport::{Transport, tcp};
+use crate::wire::tunnel::Tunnel;
 use crate::wire::{Bytes, Ecn, ethernet};
 
 /// The start of the transport header, with the ports and MLP's id. Whoever leaves that much in the
@@ -125,7 +128,7 @@ fn plain_in<'a>(
 pub fn any<'a>(cx: &mut Context<'a, impl Packet, impl Runtime>) -> Option<Parsed<'a>> {
     let (packet, ip) = (cx.packet, find_ip(cx)?);
     if is_offloaded(cx)
-        && let Some((segments, bytes)) = segmented_size(packet, &ip, cx.params())
+        && let Some((segments, bytes)) = segmented_size(cx, &ip)
     {
         return Some(Parsed { ip, segments, bytes });
     }
@@ -179,8 +182,13 @@ fn is_offloaded(cx: &Context<impl Packet, impl Runtime>) -> bool {
 }
 
 /// The segments and bytes of an offloaded packet.
-fn segmented_size(packet: &impl Packet, ip: &Ip, params: &Params) -> Option<(u16, u32)> {
-    let (offload, payload_offset) = (packet.offload(), ip.payload_offset()?);
+fn segmented_size(cx: &mut Context<impl Packet, impl Runtime>, ip: &Ip) -> Option<(u16, u32)> {
+    let (packet, params) = (cx.packet, cx.params());
+    let (offload, mut payload_offset) = (packet.offload(), ip.payload_offset()?);
+    if cx.has(Feature::Tunnels) {
+        let inner = inner_payload_offset(packet, ip.offset).map_or(0, NonZeroU32::get);
+        payload_offset = cx.cpu.hide_from_verifier(payload_offset.max(inner));
+    }
     let headers = payload_offset - ip.jumbo_header_bytes();
     let payload = packet.length().checked_sub(payload_offset)?;
     let segments = if offload.segments != 0 {
@@ -195,4 +203,13 @@ fn segmented_size(packet: &impl Packet, ip: &Ip, params: &Params) -> Option<(u16
     };
     let segments = segments.min(u16::MAX.into());
     Some((segments as u16, payload.wrapping_add(segments * headers)))
+}
+
+/// In a tunnel, each segment has the inner headers too.
+#[inline(never)]
+fn inner_payload_offset(packet: &impl Packet, ip_offset: u32) -> Option<NonZeroU32> {
+    let at = |offset| Ip::at(packet.bytes(), offset, packet.length());
+    let outer = at(ip_offset)?;
+    let inner = at(Tunnel::of(&outer)?.inner_offset(&outer)?)?;
+    NonZeroU32::new(inner.next_header().end(inner.bytes)?)
 }

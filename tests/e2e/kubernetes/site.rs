@@ -21,6 +21,11 @@ pub enum Way {
 impl Way {
     pub const ALL: [Self; 3] = [Self::Routed, Self::Masquerade, Self::Vxlan];
 
+    /// A rate from [`rates`], as the uplink carries it. A frame of VXLAN has 50 bytes less of payload.
+    pub fn on_uplink(self, rate: f64) -> f64 {
+        if matches!(self, Self::Vxlan) { rate * 1448.0 / 1398.0 } else { rate }
+    }
+
     /// The far host's.
     pub fn address(self) -> IpAddr {
         ["10.0.1.2", "198.51.100.1", "10.244.2.1"][self as usize].parse().unwrap()

@@ -33,7 +33,10 @@ fn measure(pod: &Node, way: Way, start: impl FnOnce() -> Vec<Bulk>) -> (Vec<f64>
     sleep(WARM_UP);
     std::thread::scope(|scope| {
         let busy = scope.spawn(|| ping(pod, way, SECONDS));
-        (rates(&transfers, SECONDS), busy.join().unwrap() - idle)
+        (
+            rates(&transfers, SECONDS).into_iter().map(|it| way.on_uplink(it)).collect(),
+            busy.join().unwrap() - idle,
+        )
     })
 }
 

@@ -7,6 +7,13 @@ PATH=$REMARK_RUNTIME/usr/bin:$REMARK_RUNTIME/usr/sbin:$REMARK_KUBERNETES:$PATH
 # kubelet would write to all of these.
 for folder in /run /var/lib /var/log; do mount -t tmpfs none $folder; done
 for folder in /proc/sys/vm /proc/sys/kernel; do mount --bind -o ro $folder $folder; done
+# It refuses to start unless these have its values, so it is shown files that do.
+for setting in vm/overcommit_memory=1 vm/panic_on_oom=0 kernel/panic=10 kernel/panic_on_oops=1 \
+    kernel/keys/root_maxkeys=1000000 kernel/keys/root_maxbytes=25000000; do
+    file=$(mktemp -p /run)
+    echo "${setting#*=}" >"$file"
+    mount --bind "$file" "/proc/sys/${setting%=*}"
+done
 mount --make-rshared /
 
 # The containers' cgroups lie under the test's own, and are removed at the end.
@@ -57,7 +64,7 @@ localStorageCapacityIsolation: false
 evictionHard: {memory.available: 1Mi}
 imageGCHighThresholdPercent: 100
 oomScoreAdj: 0
-# It then goes on without the settings of the whole machine that it cannot make.
+# It then goes on without what only the machine's real root may do.
 featureGates: {KubeletInUserNamespace: true}
 END
 
