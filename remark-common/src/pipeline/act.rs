@@ -109,7 +109,10 @@ pub fn charge(
     }
     let Some(flow) = cx.runtime.account(share.flow) else {
         // No packet of its flow has been counted yet.
-        return if is_counted { () } else { cx.packet.take_lane(Lane::Fast) };
+        if !is_counted {
+            cx.packet.take_lane(Lane::Fast);
+        }
+        return;
     };
     let (excess, counters) = (flow.excess(share.slope), &mut cx.cpu.counters);
     if excess != 0 {

@@ -224,8 +224,8 @@ impl Account {
     }
 
     pub(crate) fn note_field(&mut self, field: Ecn) {
-        let sent = u8::from(field == Ecn::ECT_0) * HAS_SENT_ECT_0
-            | u8::from(field == Ecn::ECT_1) * HAS_SENT_ECT_1;
+        let sent = (u8::from(field == Ecn::ECT_0) * HAS_SENT_ECT_0)
+            | (u8::from(field == Ecn::ECT_1) * HAS_SENT_ECT_1);
         change(&mut self.flags, |flags| flags | sent);
     }
 

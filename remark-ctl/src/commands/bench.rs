@@ -105,7 +105,7 @@ impl Arguments {
     fn time_programs(&self, given: &Options) -> Result<()> {
         let options = &Options::of(&format!("{ROOMY_LINK} {LOW_PRICE}")).overridden_by(given);
         options.check()?;
-        let setting = given.entries().into_iter().map(|(key, _)| key).find(|key| *key != "hook");
+        let setting = given.entries().into_keys().find(|key| *key != "hook");
         if let Some(key) = setting.as_ref().filter(|_| self.ladder.is_some()) {
             bail!(UsageError(format!(
                 "the ladder has settings of its own: leave out {key}, or --ladder"
