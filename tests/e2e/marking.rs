@@ -112,12 +112,13 @@ fn tracing_logs_each_verdict_only_while_it_is_on() {
     );
 }
 
-/// Reads the code as the kernel runs it. The entry function is all that a passing frame meets.
+/// Reads the code as the kernel runs it. The entry function is all that a passing frame meets, and has a
+/// copy of the stages for each kind of frame.
 #[test]
 #[ignore = "needs root: cargo xtask test"]
 fn a_passing_packet_calls_no_helper() {
     let node = Node::with_pair();
-    let sizes = [("off", 200), ("flows", 700)];
+    let sizes = [("off", 300), ("flows", 4_800)];
     for (hook, (fair, most)) in
         ["egress", "xdp"].into_iter().flat_map(|it| sizes.map(|size| (it, size)))
     {
