@@ -8,10 +8,10 @@ pub type Batches = [Batch; 256];
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Batch {
-    pub(crate) slot: u32,
+    pub slot: u32,
     /// The period of the circuit's last packet here.
     pub(crate) at_ms: u32,
-    pub(crate) arrived: u64,
-    pub(crate) dropped: u64,
-    pub(crate) marked: u64,
+    pub arrived: u64,
+    pub dropped: u64,
+    pub marked: u64,
 }

@@ -59,9 +59,14 @@ pub struct AddressRange {
 /// Packets and bytes in one word, so that one addition counts both.
 #[repr(transparent)]
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Tally(pub(crate) u64);
+pub struct Tally(pub u64);
 
 impl Tally {
+    /// By no more than the batches of all CPUs can hold.
+    pub fn is_just_behind(self, other: Self) -> bool {
+        (1..1 << (BYTE_BITS + 20)).contains(&other.0.wrapping_sub(self.0))
+    }
+
     pub(crate) fn of(packets: u16, bytes: u32) -> u64 {
         u64::from(packets) << BYTE_BITS | u64::from(bytes)
     }
@@ -236,6 +241,8 @@ pub trait CircuitTable {
     /// Names each circuit that has had a packet since the last call.
     fn take_active(&mut self, each: &mut dyn FnMut(u32));
     fn read(&self, slot: u32) -> Circuit;
+    /// Names the batches of every CPU.
+    fn batches(&self, each: &mut dyn FnMut(&super::Batch));
     fn write(&mut self, slot: u32, circuit: Circuit);
     /// Leaves alone what packets write meanwhile.
     fn allow(&mut self, slot: u32, allowance: Allowance);

@@ -57,7 +57,7 @@ pub struct CircuitUse {
 struct Followed {
     totals: Totals,
     /// The packet path's counts, as last read.
-    seen: (Tally, Tally, u64),
+    seen: Counts,
     /// The bytes that have arrived, and passed, since the rates were last worked out.
     fresh: [u64; 2],
     rates: [f32; 2],
@@ -203,9 +203,23 @@ impl Steering {
                 self.busy.push(slot);
             }
         });
-        for place in 0..self.busy.len() {
+        // In this order, a batch that goes to its circuit meanwhile is missed once, and never counted twice.
+        let counts: Vec<_> = self.busy.iter().map(|slot| counts_of(&plane.read(*slot))).collect();
+        let mut batched = HashMap::<u32, Counts>::new();
+        plane.batches(&mut |batch| {
+            if batch.arrived != 0 {
+                let sum = batched.entry(batch.slot).or_default();
+                *sum = plus(*sum, (Tally(batch.arrived), Tally(batch.dropped), batch.marked));
+            }
+        });
+        for (place, counts) in counts.into_iter().enumerate() {
             let slot = self.busy[place];
-            let (circuit, now) = (&mut self.circuits[slot as usize], counts_of(&plane.read(slot)));
+            let now = plus(counts, batched.get(&slot).copied().unwrap_or_default());
+            let circuit = &mut self.circuits[slot as usize];
+            let seen = circuit.seen;
+            if now.0.is_just_behind(seen.0) || now.1.is_just_behind(seen.1) || now.2 < seen.2 {
+                continue;
+            }
             let before = std::mem::replace(&mut circuit.seen, now);
             let ([packets, bytes], [dropped, dropped_bytes]) =
                 (now.0.since(before.0), now.1.since(before.1));
@@ -336,7 +350,15 @@ impl Steering {
     }
 }
 
-fn counts_of(record: &Circuit) -> (Tally, Tally, u64) {
+/// What has arrived, been dropped and been marked.
+type Counts = (Tally, Tally, u64);
+
+fn plus(one: Counts, other: Counts) -> Counts {
+    let add = |one: Tally, other: Tally| Tally(one.0.wrapping_add(other.0));
+    (add(one.0, other.0), add(one.1, other.1), one.2.wrapping_add(other.2))
+}
+
+fn counts_of(record: &Circuit) -> Counts {
     (record.arrived, record.dropped, record.marked)
 }
 

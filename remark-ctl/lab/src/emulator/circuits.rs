@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use remark_common::state::circuit::{ACTIVITY_GROUP, Allowance, Circuit, CircuitTable};
-use remark_common::state::{Batches, CircuitFlows, KnownAddresses};
+use remark_common::state::{Batch, Batches, CircuitFlows, KnownAddresses};
 use remark_control::subscribers::SubscriberTable;
 
 #[derive(Default)]
@@ -41,6 +41,10 @@ impl CircuitTable for Circuits {
 
     fn write(&mut self, slot: u32, circuit: Circuit) {
         self.records[slot as usize] = circuit;
+    }
+
+    fn batches(&self, each: &mut dyn FnMut(&Batch)) {
+        self.batches.iter().flat_map(|all| all.iter()).for_each(each);
     }
 
     fn set_ledger(&mut self, slot: u32, ledger: u64) {

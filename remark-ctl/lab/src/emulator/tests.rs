@@ -146,8 +146,6 @@ fn batches_lose_no_count_and_hold_a_circuit_to_its_plan() {
     let ((before, _), (after, quantum)) = (passed[199], passed[299]);
     assert!(quantum > 400, "{quantum}");
     assert!((after - before).abs_diff(50_000) < 1_000, "{before} and {after}");
-    // The first packet of a period brings its circuit's batch along.
-    period(301, 1);
     let steering = link.subscribers.as_mut().unwrap();
     steering.count(link.plane.circuits());
     let totals = SLOTS.map(|slot| steering.circuit(slot as u32, link.plane.circuits()).used.totals);

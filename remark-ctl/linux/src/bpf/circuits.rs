@@ -2,7 +2,7 @@
 //! so swapping the program swaps the whole table between two packets.
 
 use std::io;
-use std::os::fd::{AsFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
 use std::ptr::NonNull;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -12,9 +12,11 @@ use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
 use remark_common::state::circuit::{
     ACTIVITY_GROUP, AddressRange, Allowance, Circuit, CircuitTable, groups_for,
 };
-use remark_common::state::{Batches, CircuitFlows, KnownAddresses};
+use remark_common::state::{Batch, Batches, CircuitFlows, KnownAddresses};
 
+const BATCHES: &str = "CIRCUIT_BATCHES";
 const BPF_MAP_CREATE: i32 = 0;
+const BPF_MAP_LOOKUP_ELEM: i32 = 1;
 const BPF_MAP_TYPE_ARRAY: u32 = 2;
 const BPF_MAP_TYPE_PERCPU_ARRAY: u32 = 6;
 const BPF_F_MMAPABLE: u32 = 1 << 10;
@@ -36,7 +38,7 @@ impl CircuitMaps {
                 array::<[u8; ACTIVITY_GROUP]>("CIRCUIT_ACTIVE", groups)?,
                 array::<CircuitFlows>("CIRCUIT_FLOWS", groups_for(circuits) as usize)?,
                 array::<KnownAddresses>("CIRCUIT_KNOWN", groups_for(circuits) as usize)?,
-                create_map::<Batches>("CIRCUIT_BATCHES", BPF_MAP_TYPE_PERCPU_ARRAY, 1, 0)?,
+                create_map::<Batches>(BATCHES, BPF_MAP_TYPE_PERCPU_ARRAY, 1, 0)?,
             ];
             let place: Mapped<AddressRange> = Mapped::new(&maps[0].1, ranges.len())?;
             // SAFETY: the mapping has room for them all, and no program has the map yet.
@@ -77,6 +79,25 @@ impl CircuitTable for &CircuitMaps {
                 words.add(n).read_volatile()
             }))
         }
+    }
+
+    fn batches(&self, each: &mut dyn FnMut(&Batch)) {
+        let (Ok(cpus), Some(map)) = (aya::util::nr_cpus(), self.map(BATCHES)) else { return };
+        let (key, mut all) = (0u32, Vec::<Batches>::new());
+        all.resize(cpus, [Batch::default(); _]);
+        // The start of `union bpf_attr`: the map, the key, and the place for the values.
+        let request = [map.as_raw_fd() as u64, &raw const key as u64, all.as_mut_ptr() as u64];
+        // SAFETY: the kernel writes a value for each possible CPU, for which there is room, and a batch is
+        // valid for any bits. If it fails, they stay empty.
+        unsafe {
+            libc::syscall(
+                libc::SYS_bpf,
+                BPF_MAP_LOOKUP_ELEM,
+                request.as_ptr(),
+                size_of_val(&request),
+            )
+        };
+        all.as_flattened().iter().for_each(each);
     }
 
     fn write(&mut self, slot: u32, circuit: Circuit) {
