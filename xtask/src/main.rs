@@ -58,11 +58,13 @@ enum Task {
     },
     /// Hold the simulator against the live testbed and against ns-2; takes three minutes
     Simulator,
-    /// Fuzz the packet parser and the sink
+    /// Fuzz the packet parser, the sink, and the parsers of the subscribers' two files
     Fuzz {
-        /// For each of the two
+        /// For each target
         #[arg(long, default_value_t = 600)]
         seconds: u32,
+        /// Only these of packet, sink, circuits and network
+        targets: Vec<String>,
     },
     /// Rebuild the committed eBPF object, after a change to remark-ebpf or remark-common
     BuildEbpf,
@@ -90,7 +92,7 @@ fn run(task: Task) -> Result<()> {
         Task::Soak => test::soak(&shell),
         Task::Cluster { filter } => test::cluster(&shell, &filter),
         Task::Simulator => simulator::run(&shell),
-        Task::Fuzz { seconds } => fuzz::run(&shell, seconds),
+        Task::Fuzz { seconds, targets } => fuzz::run(&shell, seconds, &targets),
         Task::BuildEbpf => ebpf::update_committed(&shell),
         Task::Vm { kernel, command } => {
             vm::Vm::prepare(&shell, kernel)?.run(&shell, vm::Clock::Real, &[command])

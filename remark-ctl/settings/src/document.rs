@@ -47,7 +47,7 @@ pub fn read<T>(
 
 impl Table {
     pub fn parse(bytes: &[u8]) -> Result<Self, Fault> {
-        let text = decode(bytes, None)?;
+        let text = decode(bytes.into(), None)?;
         let lines = Lines::of(&text);
         match DeTable::parse(&text) {
             Ok(table) => Ok(lines.table(table.get_ref(), 0)),

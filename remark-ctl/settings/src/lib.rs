@@ -17,3 +17,5 @@ pub mod values;
 
 pub use file::Sources;
 pub use options::Options;
+#[cfg(feature = "fuzz")]
+pub use subscribers::exercise;

@@ -20,8 +20,8 @@ use crate::declare::{Scope, declare};
 use crate::lists::List;
 use crate::spelling::check_key;
 use crate::values::{
-    BitCount, Circuits, Endpoint, FilePath, Gain, Links, Loss, Mpu, OrAuto, OrOff, Overhead, Phi,
-    Price, RoundTrip, Share, Switch, Window,
+    BadRows, BitCount, Circuits, Endpoint, FilePath, Gain, Links, Loss, Mpu, OrAuto, OrOff,
+    Overhead, Phi, Price, RoundTrip, Share, Switch, Window,
 };
 
 /// The longest period still refreshes a price three times in its lifetime.
@@ -61,6 +61,8 @@ declare! {
     subscribers "subscribers" "FILE|off": OrOff<FilePath> = "off";
     /// A JSON file of the nodes above the circuits, as LibreQoS's network.json
     network "network" "FILE|off": OrOff<FilePath> = "off", scope Scope::Subscribers;
+    /// What a mistake in a row of --subscribers does
+    bad_rows "bad-rows" "ACTION": BadRows = "refuse", scope Scope::Subscribers;
     /// Hold a circuit's packets back to its rate, which spares BBR the drops; it takes an fq qdisc at egress
     pace "pace" "on|off": Switch = "off", scope Scope::Subscribers,
         flag(num_args = 0..=1, default_missing_value = "on", hide_possible_values = true, allow_hyphen_values = false);

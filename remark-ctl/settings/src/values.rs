@@ -52,6 +52,16 @@ choice! {
     }
 }
 
+choice! {
+    /// What a mistake in a row of the subscribers' CSV file does.
+    BadRows {
+        /// one bad row refuses the whole file
+        Refuse,
+        /// the other rows are shaped, and each bad one is a problem in `status`
+        Skip,
+    }
+}
+
 number!(
     /// Bounded so that no law can carry it to infinity.
     Price, |price| price <= 1e12, "at most 1e12", "0.5"

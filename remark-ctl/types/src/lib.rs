@@ -3,10 +3,12 @@
 mod choice;
 mod framing;
 mod hook;
+mod name;
 pub mod units;
 mod usage;
 
 pub use choice::parse_choice;
 pub use framing::{Framing, LinkHeader, WireCost};
 pub use hook::Hook;
+pub use name::canonical;
 pub use usage::UsageError;

@@ -8,4 +8,4 @@ mod table;
 
 pub use ranges::flatten;
 pub use steering::{CircuitUse, Steering, Succession, Totals, Use};
-pub use table::{Both, Circuit, Node, Plan, SubscriberTable, Subscribers};
+pub use table::{Both, Capacities, Circuit, Node, Plan, SubscriberTable, Subscribers};

@@ -298,9 +298,9 @@ impl Steering {
         let start = |node: u32| self.busy.partition_point(|slot| node_of(slot) < Some(node));
         for (place, (node, used)) in table.nodes.iter().zip(&mut self.nodes).enumerate().rev() {
             used.is_limited =
-                node.capacities.filter(|_| used.input > 0.0).is_some_and(|capacities| {
+                node.capacities.of(inside).filter(|_| used.input > 0.0).is_some_and(|capacity| {
                     let under = &mut claims[start(place as u32)..start(node.end)];
-                    share(under, capacities.of(inside).bytes_per_second())
+                    share(under, capacity.bytes_per_second())
                 });
         }
         let load = |slot: &u32| self.circuits[*slot as usize].rates.map(f64::from);

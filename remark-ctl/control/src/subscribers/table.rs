@@ -16,6 +16,10 @@ pub struct Subscribers {
     /// Each comes before those under it, which follow it without a gap.
     pub nodes: Vec<Node>,
     pub ranges: Vec<AddressRange>,
+    /// What the files say that may not be meant.
+    pub notices: Vec<String>,
+    /// Under `--bad-rows skip`, a line for each row that was left out.
+    pub skipped: Vec<String>,
 }
 
 pub struct Circuit {
@@ -38,11 +42,13 @@ pub struct Node {
     pub parent: Option<u32>,
     /// The place after the last node under it.
     pub end: u32,
-    /// `None` for a virtual node, which limits nothing.
-    pub capacities: Option<Both<Rate>>,
+    pub capacities: Capacities,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// A direction in which a node limits nothing has none, as both have for a virtual node.
+pub type Capacities = Both<Option<Rate>>;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Both<T> {
     pub download: T,
     pub upload: T,

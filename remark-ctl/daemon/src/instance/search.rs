@@ -72,11 +72,7 @@ fn describe(sides: &[&Table], ln_phi: f64, is_node: bool, place: u32) -> Member 
     let usage = |inside| {
         let Table { steering, maps, .. } = sides.iter().find(|it| it.steering.inside == inside)?;
         let (plan, Use { totals, input, is_limited }, circuit) = if is_node {
-            (
-                steering.table.nodes[place as usize].capacities.map(|it| it.of(inside)),
-                steering.node(place),
-                None,
-            )
+            (steering.table.nodes[place as usize].capacities.of(inside), steering.node(place), None)
         } else {
             let CircuitUse { used, allowed, exponent } = steering.circuit(place, &&**maps);
             (

@@ -134,7 +134,7 @@ fn subscribers(first: IpAddr, count: u32, max: Rate) -> SubscriberTable {
         .map(|_| Circuit { id: "".into(), name: "".into(), node: None, plans })
         .collect();
     let ranges = flatten(addresses.into_iter().map(Into::into).zip(0..));
-    SubscriberTable(Arc::new(Subscribers { circuits, nodes: Vec::new(), ranges }))
+    SubscriberTable(Arc::new(Subscribers { circuits, ranges, ..Subscribers::default() }))
 }
 
 /// The one that `options` name, or one of each kind. Both tc hooks run one program.

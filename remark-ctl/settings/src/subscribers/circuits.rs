@@ -1,297 +1,246 @@
-//! ShapedDevices.csv: a row for each device of a circuit.
+//! ShapedDevices.csv: a row for each device of a circuit. A row is taken whole or not at all.
 
 use std::collections::HashMap;
 use std::net::IpAddr;
 
-use csv::StringRecord;
 use ipnet::{IpNet, Ipv4Net};
 use remark_common::state::circuit::RANGE_BITS;
 use remark_control::subscribers::{Both, Circuit, Plan, Subscribers, flatten};
+use remark_types::canonical;
 use remark_types::units::Rate;
 
-use super::megabits::{self, Decimals};
-use super::network::Network;
+use super::faults::Faults;
+use super::layout::Column::*;
+use super::layout::{Layout, RATES};
+use super::megabits;
+use super::network::{Network, Place};
+use super::record::Record;
 use super::sheet::Sheet;
-use super::words::{MAX_FAULTS, check_length, key_of, quoted};
-use crate::text::Fault;
+use super::words::{Habit, check_length, quoted};
 
 const MAX_CIRCUITS: usize = 2_000_000;
 /// Each makes two ranges at most.
 const MAX_NETWORKS: usize = 8_000_000;
 const _: () = assert!(2 * MAX_NETWORKS + 3 < 1 << RANGE_BITS);
+/// One cell can hold millions of wrong addresses, and the first few tell all that is needed.
+const MAX_CAUSES_IN_A_ROW: usize = 20;
 /// What a spreadsheet's last row may start with. It has no address.
 const SUMS: [&str; 4] = ["total", "totals", "grand total", "sum"];
 /// In Mbit/s.
 const PLANS: [f64; 2] = [0.01, 100_000.0];
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Column {
-    Id,
-    Name,
-    Parent,
-    ParentId,
-    Ipv4,
-    Ipv6,
-    DownloadMin,
-    UploadMin,
-    DownloadMax,
-    UploadMax,
-}
-
-use Column::*;
-
-/// In the order of [`Column`].
-const TITLES: [&str; 10] = [
-    "Circuit ID",
-    "Circuit Name",
-    "Parent Node",
-    "Parent Node ID",
-    "IPv4",
-    "IPv6",
-    "Download Min Mbps",
-    "Upload Min Mbps",
-    "Download Max Mbps",
-    "Upload Max Mbps",
-];
-const RATES: [Column; 4] = [DownloadMin, UploadMin, DownloadMax, UploadMax];
-
-impl Column {
-    fn title(self) -> &'static str {
-        TITLES[self as usize]
-    }
-}
-
-/// The place of each [`Column`] in a row.
-struct Layout([Option<usize>; TITLES.len()]);
-
-impl Layout {
-    fn of(sheet: &Sheet) -> Result<Self, Vec<String>> {
-        let mut causes = Vec::new();
-        let this = Self(TITLES.map(|title| {
-            let key = key_of(title);
-            let is_it =
-                |column: &String| *column == key || key.strip_suffix("mbps") == Some(column);
-            if sheet.columns.iter().filter(|column| is_it(column)).count() > 1 {
-                causes.push(format!("the header has the column `{title}` twice"));
-            }
-            sheet.columns.iter().position(is_it)
-        }));
-        for either in [&[DownloadMax][..], &[UploadMax], &[Ipv4, Ipv6]] {
-            if either.iter().all(|column| this.0[*column as usize].is_none()) {
-                causes.push(format!("the header has no column `{}`", either[0].title()));
-            }
-        }
-        if causes.is_empty() { Ok(this) } else { Err(causes) }
-    }
-
-    /// Empty if the file has no such column.
-    fn cell<'a>(&self, row: &'a StringRecord, column: Column) -> &'a str {
-        self.0[column as usize].and_then(|place| row.get(place)).unwrap_or_default()
-    }
-
-    fn width(&self) -> usize {
-        self.0.iter().flatten().max().map_or(0, |last| last + 1)
-    }
-}
-
-pub fn parse(text: &str, network: Network, faults: &mut Vec<Fault>) -> Subscribers {
-    let Some(sheet) = Sheet::find(text, &key_of(Id.title())) else {
-        let cause = format!("there is no header with the column `{}`", Id.title());
-        faults.push(Fault { line: 1, cause });
-        return Subscribers::default();
-    };
+pub fn parse(text: &str, network: Network, faults: &mut Faults) -> Subscribers {
+    let sheet = Sheet::find(text, Id.title()).map_err(|it| faults.refuse(it.line, it.cause));
+    let Ok(sheet) = sheet else { return Subscribers::default() };
     let layout = match Layout::of(&sheet) {
         Ok(layout) => layout,
         Err(causes) => {
-            faults.extend(causes.into_iter().map(|cause| Fault { line: sheet.header_line, cause }));
+            causes.into_iter().for_each(|cause| faults.refuse(sheet.header_line, cause));
             return Subscribers::default();
         }
     };
-    let (decimals, width) = (decimals_of(&sheet, &layout), layout.width());
     let mut reader = Reader {
-        layout,
-        decimals,
+        layout: &layout,
         network,
-        faults,
         circuits: Vec::new(),
         known: HashMap::new(),
-        networks: Vec::new(),
+        owners: HashMap::new(),
+        lost_anchors: Habit::default(),
     };
-    sheet.rows(width, |row| match row {
-        Ok((line, row)) => reader.row(line, row) && reader.faults.len() <= MAX_FAULTS,
-        Err(fault) => {
-            reader.faults.push(fault);
-            reader.faults.len() <= MAX_FAULTS
+    let outcome = sheet.rows(|line, row| {
+        let row = row.and_then(|row| layout.fit(row)).map_err(|cause| vec![cause]);
+        if let Err(causes) = row.and_then(|row| reader.take(line, row)) {
+            faults.bad_row(line, causes);
         }
-    });
-    reader.finish()
-}
-
-fn decimals_of(sheet: &Sheet, layout: &Layout) -> Decimals {
-    let mut decimals = Decimals::Point;
-    if sheet.separator != b',' {
-        // A spreadsheet that separates by semicolons does so because it has decimal commas.
-        let mut has_points = false;
-        sheet.rows(layout.width(), |row| {
-            for cell in row.iter().flat_map(|(_, row)| RATES.map(|column| layout.cell(row, column)))
-            {
-                let decides = |mark| {
-                    cell.rfind(mark).is_some_and(|at| cell.len() - at != 4 || cell.starts_with('0'))
-                };
-                has_points |= decides('.');
-                if decides(',') {
-                    decimals = Decimals::Comma;
-                }
-            }
-            decimals == Decimals::Point
-        });
-        if sheet.separator == b';' && !has_points {
-            decimals = Decimals::Comma;
-        }
-    }
-    decimals
-}
-
-struct Reader<'a> {
-    layout: Layout,
-    decimals: Decimals,
-    network: Network,
-    faults: &'a mut Vec<Fault>,
-    circuits: Vec<Circuit>,
-    /// By id: its slot, and the line of its first row, or 0 if that was wrong.
-    known: HashMap<Box<str>, (u32, usize)>,
-    /// Each with its line and its circuit.
-    networks: Vec<(IpNet, u32, u32)>,
-}
-
-impl Reader<'_> {
-    /// Tells whether the limits allow another.
-    fn row(&mut self, line: usize, row: &StringRecord) -> bool {
-        let (layout, faults_before) = (&self.layout, self.faults.len());
-        let mut refuse = |cause: String| self.faults.push(Fault { line, cause });
-        let [id, name, parent, parent_id] =
-            [Id, Name, Parent, ParentId].map(|it| layout.cell(row, it));
-        let has_address = [Ipv4, Ipv6].iter().any(|it| !layout.cell(row, *it).is_empty());
-        if !has_address && SUMS.iter().any(|word| id.eq_ignore_ascii_case(word)) {
-            return true;
-        }
-        if id.is_empty() {
-            refuse(format!("`{}` is empty", Id.title()));
-            return true;
-        }
-        for column in [Id, Name] {
-            check_length(column.title(), layout.cell(row, column)).unwrap_or_else(&mut refuse);
-        }
-        let node = self.network.find(parent, parent_id, line).map_err(&mut refuse).ok().flatten();
-        // An empty cell gives none, and so does a wrong one.
-        let rates = RATES.map(|column| {
-            let cell = Some(layout.cell(row, column)).filter(|cell| !cell.is_empty())?;
-            let least = if matches!(column, DownloadMin | UploadMin) { 0.0 } else { PLANS[0] };
-            let rate = megabits::parse(cell, self.decimals)
-                .and_then(|it| megabits::within(it, [least, PLANS[1]]));
-            rate.map_err(|cause| refuse(format!("{}: {cause}", column.title()))).ok()
-        });
-        let slot = match self.known.get(id) {
-            Some(&(slot, first_line)) => {
-                let circuit = &self.circuits[slot as usize];
-                let Both { download, upload } = circuit.plans;
-                let stated = [download.min, upload.min, download.max, upload.max];
-                let others = [
-                    (Name, !name.is_empty() && *name != *circuit.name),
-                    (Parent, node.is_some() && node != circuit.node),
-                ];
-                let of_rates = RATES.into_iter().zip(
-                    rates.iter().zip(stated).map(|(it, first)| it.is_some_and(|it| it != first)),
-                );
-                for (column, _) in
-                    others.into_iter().chain(of_rates).filter(|it| it.1 && first_line != 0)
-                {
-                    refuse(format!(
-                        "the circuit {} has another `{}` at line {first_line}",
-                        quoted(id),
-                        column.title()
-                    ));
-                }
-                slot
-            }
-            None => {
-                let [download, upload] = [0, 1].map(|side| {
-                    let (min, max) =
-                        (rates[side].unwrap_or(Rate::from_bits_per_second(0)), rates[side + 2]);
-                    if layout.cell(row, RATES[side + 2]).is_empty() {
-                        refuse(format!("`{}` is empty", RATES[side + 2].title()));
-                    } else if max.is_some_and(|max| min > max) {
-                        refuse(format!(
-                            "`{}` is over `{}`",
-                            RATES[side].title(),
-                            RATES[side + 2].title()
-                        ));
-                    }
-                    Plan { min, max: max.unwrap_or(min) }
-                });
-                let (slot, is_right) =
-                    (self.circuits.len() as u32, self.faults.len() == faults_before);
-                self.known.insert(id.into(), (slot, if is_right { line } else { 0 }));
-                self.circuits.push(Circuit {
-                    id: id.into(),
-                    name: name.into(),
-                    node,
-                    plans: Both { download, upload },
-                });
-                slot
-            }
-        };
-        for column in [Ipv4, Ipv6] {
-            let words = layout.cell(row, column).split([',', ';', ' ', '\n', '\t']);
-            for word in words.filter(|word| !word.is_empty()) {
-                match network_of(word) {
-                    Some(network) => self.networks.push((network, line as u32, slot)),
-                    None => {
-                        let cause = format!(
-                            "{}: {} is not an address or a network",
-                            column.title(),
-                            quoted(word)
-                        );
-                        self.faults.push(Fault { line, cause });
-                    }
-                }
-            }
-        }
-        let fits = self.circuits.len() <= MAX_CIRCUITS && self.networks.len() <= MAX_NETWORKS;
+        let fits = reader.circuits.len() <= MAX_CIRCUITS && reader.owners.len() <= MAX_NETWORKS;
         if !fits {
             let cause = format!(
                 "there can be at most {MAX_CIRCUITS} circuits, with {MAX_NETWORKS} addresses and networks"
             );
-            self.faults.push(Fault { line, cause });
+            faults.refuse(line, cause);
         }
-        fits
+        fits && !faults.is_hopeless()
+    });
+    outcome.unwrap_or_else(|fault| faults.refuse(fault.line, fault.cause));
+    if faults.refusals.named.is_empty() { reader.finish() } else { Subscribers::default() }
+}
+
+/// A circuit, and the line that first said something of it.
+#[derive(Clone, Copy)]
+struct Mention {
+    slot: u32,
+    line: u32,
+}
+
+/// A circuit that an earlier row has opened.
+#[derive(Clone, Copy)]
+struct Known {
+    first: Mention,
+    /// Its node is that of an `Anchor Node ID`, which no parent can overrule.
+    is_anchored: bool,
+}
+
+/// What a row says of its circuit. A later row of a circuit may leave any of it empty.
+struct Statement<'a> {
+    name: &'a str,
+    parent: Place<'a>,
+    is_anchored: bool,
+    /// In the order of [`RATES`].
+    rates: [Option<Rate>; 4],
+}
+
+struct Reader<'a> {
+    layout: &'a Layout,
+    network: Network,
+    circuits: Vec<Circuit>,
+    /// By the canonical form of the id.
+    known: HashMap<Box<str>, Known>,
+    owners: HashMap<IpNet, Mention>,
+    /// The rows whose anchor the network file does not have.
+    lost_anchors: Habit,
+}
+
+impl Reader<'_> {
+    /// A row with mistakes changes nothing.
+    fn take(&mut self, line: usize, row: Record) -> Result<(), Vec<String>> {
+        let [id, anchor] = [Id, AnchorId].map(|column| self.layout.cell(row, column));
+        let has_address = [Ipv4, Ipv6].iter().any(|it| !self.layout.cell(row, *it).is_empty());
+        if !has_address && SUMS.iter().any(|word| id.eq_ignore_ascii_case(word)) {
+            return Ok(());
+        }
+        if id.is_empty() {
+            return Err(vec![format!("`{}` is empty", Id.title())]);
+        }
+        let mut causes = Vec::new();
+        let (key, said) = (canonical(id), self.statement(row, &mut causes));
+        let known = self.known.get(&*key).copied();
+        match known {
+            Some(known) => self.check_agreement(known, &said, &mut causes),
+            None => self.check_plans(row, &said, &mut causes),
+        }
+        let first = Mention { slot: self.circuits.len() as u32, line: line as u32 };
+        let slot = known.map_or(first.slot, |known| known.first.slot);
+        let networks = self.networks(row, slot, &mut causes);
+        if !causes.is_empty() {
+            return Err(causes);
+        }
+        let node = self.network.settle(said.parent, line).map_err(|cause| vec![cause])?;
+        match known {
+            None => {
+                let rates = said.rates.map(|rate| rate.unwrap_or(Rate::from_bits_per_second(0)));
+                let [download, upload] =
+                    [0, 1].map(|it| Plan { min: rates[it], max: rates[it + 2] });
+                let (name, plans) = (said.name.into(), Both { download, upload });
+                self.circuits.push(Circuit { id: id.into(), name, node, plans });
+                self.known.insert(key.into(), Known { first, is_anchored: said.is_anchored });
+            }
+            Some(known) if said.is_anchored && !known.is_anchored => {
+                self.circuits[slot as usize].node = node;
+                self.known.insert(key.into(), Known { is_anchored: true, ..known });
+            }
+            Some(_) => {}
+        }
+        for network in networks {
+            self.owners.entry(network).or_insert(Mention { slot, ..first });
+        }
+        if !anchor.is_empty() && !said.is_anchored && self.network.is_listed {
+            self.lost_anchors.note(anchor);
+        }
+        Ok(())
     }
 
-    fn finish(mut self) -> Subscribers {
-        self.networks.sort_unstable();
-        self.networks.dedup_by(
-            |&mut (network, line, slot), &mut (same, first_line, first_slot)| {
-                if network == same && slot != first_slot && self.faults.len() <= MAX_FAULTS {
-                    let [id, other] =
-                        [slot, first_slot].map(|it| quoted(&self.circuits[it as usize].id));
-                    let shown = if network.prefix_len() == network.max_prefix_len() {
-                        network.addr().to_string()
-                    } else {
-                        network.to_string()
-                    };
-                    let cause = format!(
-                        "{shown} is in the circuit {id}, and in {other} at line {first_line}"
-                    );
-                    self.faults.push(Fault { line: line as usize, cause });
-                }
-                network == same
-            },
-        );
-        self.circuits.shrink_to_fit();
-        let mut ranges = flatten(self.networks.iter().map(|&(network, _, slot)| (network, slot)));
-        ranges.shrink_to_fit();
-        Subscribers { circuits: self.circuits, nodes: self.network.nodes, ranges }
+    /// A cell that is wrong counts as empty.
+    fn statement<'r>(&self, row: Record<'r>, causes: &mut Vec<String>) -> Statement<'r> {
+        let cell = |column| self.layout.cell(row, column);
+        causes.extend([Id, Name].iter().filter_map(|it| check_length(it.title(), cell(*it)).err()));
+        let anchor = self.network.with_id(cell(AnchorId)).map(Place::Node);
+        let parent = anchor.map_or_else(|| self.network.find(cell(Parent), cell(ParentId)), Ok);
+        let parent = parent.map_err(|cause| causes.push(cause)).unwrap_or(Place::None);
+        let rates = RATES.map(|column| {
+            let text = Some(cell(column)).filter(|text| !text.is_empty())?;
+            let least = if matches!(column, DownloadMin | UploadMin) { 0.0 } else { PLANS[0] };
+            let rate = megabits::parse(text, self.layout.decimals)
+                .and_then(|it| megabits::within(it, [least, PLANS[1]]));
+            rate.map_err(|cause| causes.push(format!("{}: {cause}", column.title()))).ok()
+        });
+        Statement { name: cell(Name), parent, is_anchored: anchor.is_some(), rates }
     }
+
+    /// For the first row of a circuit.
+    fn check_plans(&self, row: Record, said: &Statement, causes: &mut Vec<String>) {
+        for side in [0, 1] {
+            let (min, max) = (RATES[side], RATES[side + 2]);
+            if self.layout.cell(row, max).is_empty() {
+                causes.push(format!("`{}` is empty", max.title()));
+            } else if said.rates[side].zip(said.rates[side + 2]).is_some_and(|(min, max)| min > max)
+            {
+                causes.push(format!("`{}` is over `{}`", min.title(), max.title()));
+            }
+        }
+    }
+
+    /// For a later row of a circuit.
+    fn check_agreement(&self, known: Known, said: &Statement, causes: &mut Vec<String>) {
+        let circuit = &self.circuits[known.first.slot as usize];
+        let Both { download, upload } = circuit.plans;
+        let has_other_node = said.parent != Place::None
+            && Some(said.parent) != circuit.node.map(Place::Node)
+            && said.is_anchored == known.is_anchored;
+        let others = [
+            (Name, !said.name.is_empty() && canonical(said.name) != canonical(&circuit.name)),
+            (if said.is_anchored { AnchorId } else { Parent }, has_other_node),
+        ];
+        let rates = said.rates.iter().zip([download.min, upload.min, download.max, upload.max]);
+        let rates =
+            RATES.into_iter().zip(rates.map(|(it, first)| it.is_some_and(|it| it != first)));
+        for (column, _) in others.into_iter().chain(rates).filter(|(_, differs)| *differs) {
+            let (id, title, line) = (quoted(&circuit.id), column.title(), known.first.line);
+            causes.push(format!("the circuit {id} has another `{title}` at line {line}"));
+        }
+    }
+
+    /// The addresses and networks that a row gives to the circuit in `slot`.
+    fn networks(&self, row: Record, slot: u32, causes: &mut Vec<String>) -> Vec<IpNet> {
+        let words = [Ipv4, Ipv6].into_iter().flat_map(|column| {
+            let words = self.layout.cell(row, column).split([',', ';', ' ', '\n', '\t']);
+            words.filter(|word| !word.is_empty()).map(move |word| (column.title(), word))
+        });
+        let mut networks = Vec::new();
+        for (title, word) in words {
+            match network_of(word).map(|network| (network, self.owners.get(&network))) {
+                _ if causes.len() >= MAX_CAUSES_IN_A_ROW => break,
+                None => {
+                    causes.push(format!("{title}: {} is not an address or a network", quoted(word)))
+                }
+                Some((network, Some(owner))) if owner.slot != slot => causes.push(format!(
+                    "{} is in the circuit {}, and in {} at line {}",
+                    as_written(network),
+                    quoted(self.layout.cell(row, Id)),
+                    quoted(&self.circuits[owner.slot as usize].id),
+                    owner.line
+                )),
+                Some((network, _)) => networks.push(network),
+            }
+        }
+        networks
+    }
+
+    fn finish(self) -> Subscribers {
+        let Self { network, mut circuits, known, owners, lost_anchors, .. } = self;
+        drop(known);
+        circuits.shrink_to_fit();
+        let mut ranges = flatten(owners.into_iter().map(|(network, owner)| (network, owner.slot)));
+        ranges.shrink_to_fit();
+        let lost = "rows that go by their `Parent Node`, since no node has their `Anchor Node ID`";
+        let notices = network.notice().into_iter().chain(lost_anchors.notice(lost)).collect();
+        Subscribers { circuits, nodes: network.nodes, ranges, notices, skipped: Vec::new() }
+    }
+}
+
+/// A single address has no prefix length.
+fn as_written(network: IpNet) -> String {
+    let is_single = network.prefix_len() == network.max_prefix_len();
+    if is_single { network.addr().to_string() } else { network.to_string() }
 }
 
 /// An address with a prefix length stands for its network.

@@ -1,14 +1,18 @@
 //! `--subscribers` and `--network`: LibreQoS's two files, as operators save them.
 
 mod circuits;
+#[cfg(any(test, feature = "fuzz"))]
+pub mod exercise;
+mod faults;
+mod layout;
 mod megabits;
 mod network;
+mod record;
 mod sheet;
 #[cfg(test)]
 mod tests;
 mod words;
 
-use std::fmt::Write;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -18,10 +22,10 @@ use remark_control::{Queue, Scheme};
 use remark_types::{Hook, UsageError};
 
 use crate::options::Options;
-use crate::text::{Fault, decode, read_bytes};
+use crate::text::{decode, read_bytes};
 use crate::values::{FilePath, Switch};
+use faults::Faults;
 use network::Network;
-use words::MAX_FAULTS;
 
 const MAX_CIRCUITS_MEBIBYTES: u64 = 512;
 const MAX_NETWORK_MEBIBYTES: u64 = 32;
@@ -47,17 +51,22 @@ impl Options {
         let Some(FilePath(circuits)) = self.subscribers().0.filter(|_| self.table.is_none()) else {
             return Ok(self);
         };
-        let mut report = Report::default();
+        let (mut refusals, mut faults) = (Vec::new(), Faults::new(self.bad_rows()));
         let network = match self.network().0 {
             None => Network::default(),
             Some(FilePath(path)) => {
-                report.read(&path, "network file", MAX_NETWORK_MEBIBYTES, Network::parse)?
+                let text = read_text(&path, "network file", MAX_NETWORK_MEBIBYTES)?;
+                let mut faults = Faults::new(self.bad_rows());
+                let network = Network::parse(&text, &mut faults);
+                refusals = faults.describe_refusals(&path);
+                network
             }
         };
-        let parse = |text: &str, faults: &mut Vec<Fault>| circuits::parse(text, network, faults);
-        let table: Subscribers =
-            report.read(&circuits, "subscribers file", MAX_CIRCUITS_MEBIBYTES, parse)?;
-        ensure!(report.0.is_empty(), UsageError(report.0.trim_end().into()));
+        let text = read_text(&circuits, "subscribers file", MAX_CIRCUITS_MEBIBYTES)?;
+        let table = circuits::parse(&text, network, &mut faults);
+        refusals.extend(faults.describe_refusals(&circuits));
+        ensure!(refusals.is_empty(), UsageError(refusals.join("\n")));
+        let table = Subscribers { skipped: faults.describe_skipped(&circuits), ..table };
         Ok(Self { table: Some(SubscriberTable(Arc::new(table))), ..self })
     }
 
@@ -81,31 +90,8 @@ impl Options {
     }
 }
 
-/// A line for each mistake.
-#[derive(Default)]
-struct Report(String);
-
-impl Report {
-    fn read<T: Default>(
-        &mut self,
-        path: &Path,
-        kind: &str,
-        most_mebibytes: u64,
-        parse: impl FnOnce(&str, &mut Vec<Fault>) -> T,
-    ) -> Result<T> {
-        // Spreadsheets on Windows save in this encoding by default, and only names have its letters.
-        let text =
-            decode(&read_bytes(path, kind, most_mebibytes)?, Some(encoding_rs::WINDOWS_1252));
-        let text = text.map_err(|fault| UsageError(format!("{}: {fault}", path.display())))?;
-        let mut faults = Vec::new();
-        let parsed = parse(&text, &mut faults);
-        faults.sort_by_key(|fault| fault.line);
-        for fault in faults.iter().take(MAX_FAULTS) {
-            writeln!(self.0, "{}: {}", path.display(), fault.to_string().replace('\n', " "))?;
-        }
-        if faults.len() > MAX_FAULTS {
-            writeln!(self.0, "{}: it has more mistakes than these {MAX_FAULTS}", path.display())?;
-        }
-        Ok(parsed)
-    }
+fn read_text(path: &Path, kind: &str, most_mebibytes: u64) -> Result<String> {
+    // Spreadsheets on Windows save in this encoding by default, and only names have its letters.
+    let text = decode(read_bytes(path, kind, most_mebibytes)?, Some(encoding_rs::WINDOWS_1252));
+    Ok(text.map_err(|fault| UsageError(format!("{}: {fault}", path.display())))?)
 }

@@ -3,76 +3,124 @@
 use std::collections::HashMap;
 use std::fmt;
 
-use remark_control::subscribers::{Both, Node};
+use remark_control::subscribers::{Both, Capacities, Node};
+use remark_types::canonical;
+use remark_types::units::Rate;
 use serde::de::{Deserialize, Deserializer, MapAccess, Visitor};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
+use super::faults::Faults;
 use super::megabits::{self, Decimals};
-use super::words::{check_length, key_of, quoted};
-use crate::text::{Fault, Lines};
+use super::words::{Habit, check_length, key_of, quoted};
+use crate::text::Lines;
 
 const MAX_DEPTH: usize = 32;
 const MAX_NODES: usize = 65_536;
+/// In Mbit/s.
 const CAPACITIES: [f64; 2] = [0.01, 1e7];
+/// The keys of a node under which LibreQoS finds other names that a row may call it by.
+const ALIAS_KEYS: [&str; 2] = ["name", "active_attachment_name"];
 
+/// The maps' keys are in their canonical form.
 #[derive(Default)]
 pub struct Network {
     pub nodes: Vec<Node>,
     /// Each with its place and its line.
     by_name: HashMap<Box<str>, (u32, usize)>,
-    by_id: HashMap<String, u32>,
+    /// Of two nodes with one alias, the first has it.
+    by_alias: HashMap<Box<str>, u32>,
+    by_id: HashMap<Box<str>, u32>,
     /// Otherwise it is flat, and any name that a circuit gives is a node that limits nothing.
-    is_listed: bool,
+    pub is_listed: bool,
+    /// The nodes that are not virtual, and yet lack a bandwidth.
+    unbounded: Habit,
+}
+
+/// Where a row puts its circuit.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Place<'a> {
+    None,
+    Node(u32),
+    /// In a flat network, under a name that no row has had yet.
+    New(&'a str),
 }
 
 impl Network {
-    pub fn parse(text: &str, faults: &mut Vec<Fault>) -> Self {
+    pub fn parse(text: &str, faults: &mut Faults) -> Self {
         let mut reader = Reader { text, lines: Lines::of(text), network: Self::default(), faults };
         match serde_json::from_str(text) {
-            Ok(top) => reader.children(top, None, 1),
-            Err(error) => {
-                let cause = format!("this is not valid JSON: {error}");
-                reader.faults.push(Fault { line: error.line().max(1), cause });
-            }
+            Ok(top) => reader.children(top, None, Both::default(), 1),
+            Err(error) => reader
+                .faults
+                .refuse(error.line().max(1), format!("this is not valid JSON: {error}")),
         }
         Self { is_listed: !reader.network.nodes.is_empty(), ..reader.network }
     }
 
-    /// The node that a row names. Its `id` counts first.
-    pub fn find(&mut self, name: &str, id: &str, line: usize) -> Result<Option<u32>, String> {
-        let known = self.by_id.get(id).or(self.by_name.get(name).map(|found| &found.0));
-        match known {
-            Some(place) => Ok(Some(*place)),
+    pub fn with_id(&self, id: &str) -> Option<u32> {
+        self.by_id.get(&*canonical(id)).copied()
+    }
+
+    /// The parent that a row names. Its `id` counts first, then a node's key, and then an alias.
+    pub fn find<'a>(&self, name: &'a str, id: &str) -> Result<Place<'a>, String> {
+        let key = canonical(name);
+        let named = || self.by_name.get(&*key).map(|found| &found.0).or(self.by_alias.get(&*key));
+        match self.with_id(id).or_else(|| named().copied()) {
+            Some(place) => Ok(Place::Node(place)),
             None if self.is_listed && name.is_empty() && !id.is_empty() => {
                 Err(format!("the network file has no node with the id {}", quoted(id)))
             }
-            None if name.is_empty() || name.eq_ignore_ascii_case("none") => Ok(None),
+            None if name.is_empty() || name.eq_ignore_ascii_case("none") => Ok(Place::None),
             None if self.is_listed => Err(format!("the network file has no node {}", quoted(name))),
-            None => self.add(name, None, line).map(Some),
+            None => Ok(Place::New(name)),
         }
+    }
+
+    /// The node at `place`, which is made if it is new.
+    pub fn settle(&mut self, place: Place, line: usize) -> Result<Option<u32>, String> {
+        match place {
+            Place::None => Ok(None),
+            Place::Node(node) => Ok(Some(node)),
+            Place::New(name) => self.add(name, None, line).map(Some),
+        }
+    }
+
+    /// A misspelt key would otherwise lift a node's limit in silence.
+    pub fn notice(&self) -> Option<String> {
+        self.unbounded
+            .notice("nodes that take their parent's bandwidth, since theirs is 0 or missing")
     }
 
     fn add(&mut self, name: &str, parent: Option<u32>, line: usize) -> Result<u32, String> {
         check_length("the node", name)?;
-        if let Some((_, first)) = self.by_name.get(name) {
+        let (key, place) = (canonical(name), self.nodes.len() as u32);
+        if let Some((_, first)) = self.by_name.get(&*key) {
             return Err(format!("the node {} is at line {first} too", quoted(name)));
         }
         if self.nodes.len() == MAX_NODES {
             return Err(format!("there can be at most {MAX_NODES} nodes"));
         }
-        let place = self.nodes.len() as u32;
-        self.by_name.insert(name.into(), (place, line));
-        self.nodes.push(Node { name: name.into(), parent, end: place + 1, capacities: None });
+        self.by_name.insert(key.into(), (place, line));
+        let capacities = Both::default();
+        self.nodes.push(Node { name: name.into(), parent, end: place + 1, capacities });
         Ok(place)
     }
+}
+
+/// `None` for a bandwidth that LibreQoS takes for "as much as the parent has".
+fn bandwidth(text: &str) -> Result<Option<Rate>, String> {
+    if text.parse::<f64>().is_ok_and(|megabits| megabits <= 0.0) {
+        return Ok(None);
+    }
+    megabits::within(megabits::parse(text, Decimals::Point)?, CAPACITIES).map(Some)
 }
 
 struct Reader<'a> {
     text: &'a str,
     lines: Lines,
     network: Network,
-    faults: &'a mut Vec<Fault>,
+    faults: &'a mut Faults,
 }
 
 impl Reader<'_> {
@@ -81,7 +129,7 @@ impl Reader<'_> {
     }
 
     fn refuse(&mut self, value: &RawValue, cause: String) {
-        self.faults.push(Fault { line: self.line(value), cause });
+        self.faults.refuse(self.line(value), cause);
     }
 
     fn members<'v>(
@@ -96,19 +144,35 @@ impl Reader<'_> {
             .map(|it| it.0)
     }
 
-    fn children(&mut self, object: &RawValue, parent: Option<u32>, depth: usize) {
+    /// `above` has the capacities of the nearest node above them that limits anything.
+    fn children(
+        &mut self,
+        object: &RawValue,
+        parent: Option<u32>,
+        above: Capacities,
+        depth: usize,
+    ) {
         for (name, node) in self.members(object, "a set of nodes").unwrap_or_default() {
             if depth > MAX_DEPTH {
                 return self.refuse(node, format!("nodes can lie at most {MAX_DEPTH} deep"));
             }
             match self.network.add(name.trim(), parent, self.line(node)) {
-                Ok(place) => _ = self.node(node, place, depth),
+                Ok(place) => _ = self.node(node, place, above, depth),
                 Err(cause) => self.refuse(node, cause),
+            }
+            if self.faults.is_hopeless() {
+                return;
             }
         }
     }
 
-    fn node(&mut self, object: &RawValue, place: u32, depth: usize) -> Option<()> {
+    fn node(
+        &mut self,
+        object: &RawValue,
+        place: u32,
+        mut above: Capacities,
+        depth: usize,
+    ) -> Option<()> {
         let name = format!("the node {}", quoted(&self.network.nodes[place as usize].name));
         let mut members = HashMap::new();
         for (key, value) in self.members(object, &name)? {
@@ -125,25 +189,29 @@ impl Reader<'_> {
             })
         };
         if let Some(id) = text("id").filter(|id| !id.is_empty())
-            && self.network.by_id.insert(id.clone(), place).is_some()
+            && self.network.by_id.insert(canonical(&id).into(), place).is_some()
         {
             self.refuse(object, format!("{name} has the id {}, as another has", quoted(&id)));
+        }
+        for alias in ALIAS_KEYS.into_iter().filter_map(text).filter(|alias| !alias.is_empty()) {
+            self.network.by_alias.entry(canonical(&alias).into()).or_insert(place);
         }
         let is = |key, word| text(key).is_some_and(|it| it.eq_ignore_ascii_case(word));
         if !is("virtual", "true") && !is("type", "virtual") {
             let [download, upload] = ["downloadBandwidthMbps", "uploadBandwidthMbps"].map(|key| {
-                let rate = text(key).ok_or_else(|| "it is missing".to_owned());
-                let rate = rate.and_then(|it| {
-                    megabits::within(megabits::parse(&it, Decimals::Point)?, CAPACITIES)
-                });
-                let value = members.get(&key_of(key)).unwrap_or(&object);
-                rate.map_err(|cause| self.refuse(value, format!("{key} of {name}: {cause}"))).ok()
+                let refuse =
+                    |cause| self.refuse(members[&key_of(key)], format!("{key} of {name}: {cause}"));
+                bandwidth(&text(key)?).map_err(refuse).ok()?
             });
-            let both = download.zip(upload).map(|(download, upload)| Both { download, upload });
-            self.network.nodes[place as usize].capacities = both;
+            above = Both { download: download.or(above.download), upload: upload.or(above.upload) };
+            let node = &mut self.network.nodes[place as usize];
+            node.capacities = above;
+            if download.is_none() || upload.is_none() {
+                self.network.unbounded.note(&node.name);
+            }
         }
         if let Some(children) = members.get("children").filter(|it| it.get() != "[]") {
-            self.children(children, Some(place), depth + 1);
+            self.children(children, Some(place), above, depth + 1);
         }
         self.network.nodes[place as usize].end = self.network.nodes.len() as u32;
         Some(())

@@ -1,18 +1,19 @@
 //! Finds the header and the rows of a CSV file, whatever has saved it.
 
-use csv::{ReaderBuilder, StringRecord, Trim};
-
+use super::record::{Record, Splitter};
 use super::words::key_of;
-use crate::text::{Fault, Lines};
+use crate::text::{Fault, count_line_ends};
 
 const SEPARATORS: [u8; 4] = *b",;\t|";
 /// The header is among the first so many lines that are not comments.
 const MAX_TITLE_LINES: usize = 100;
+/// After a quote that is not closed, the text that it swallowed is read again. A file full of such
+/// quotes would take quadratic time, so this many bytes, beside the file's own length, is the most.
+const MAX_BYTES_READ_AGAIN: usize = 64 << 20;
 
 pub struct Sheet<'a> {
-    text: &'a str,
-    /// Where the header starts.
-    start: usize,
+    /// From the header on.
+    body: &'a str,
     pub separator: u8,
     pub header_line: usize,
     /// As `key_of` makes them.
@@ -20,90 +21,82 @@ pub struct Sheet<'a> {
 }
 
 impl<'a> Sheet<'a> {
-    /// The header is the first line that has the column `key`.
-    pub fn find(text: &'a str, key: &str) -> Option<Self> {
+    /// The header is the first line that has the column `title`.
+    pub fn find(text: &'a str, title: &str) -> Result<Self, Fault> {
         let lines = text.split_inclusive('\n').zip(1..).filter(|(line, _)| !line.starts_with('#'));
-        lines.take(MAX_TITLE_LINES).find_map(|(line, header_line)| {
-            SEPARATORS.into_iter().find_map(|separator| {
-                let start = line.as_ptr().addr() - text.as_ptr().addr();
-                let header = reader(line, separator).into_records().next()?.ok()?;
-                let columns: Vec<_> = header.iter().map(key_of).collect();
-                (columns.len() > 1 && columns.iter().any(|column| column == key)).then_some(Self {
-                    text,
-                    start,
-                    separator,
-                    header_line,
-                    columns,
-                })
-            })
-        })
-    }
-
-    /// Gives `each` the rows with their lines, until it returns false. A row may lack the columns from
-    /// `needed` on.
-    pub fn rows(
-        &self,
-        needed: usize,
-        mut each: impl FnMut(Result<(usize, &StringRecord), Fault>) -> bool,
-    ) {
-        let (body, lines, width) =
-            (&self.text[self.start..], Lines::of(self.text), self.columns.len());
-        let (mut reader, mut row) = (reader(body, self.separator), StringRecord::new());
-        // Text in memory, of any widths, gives the reader nothing to fail on.
-        while reader.read_record(&mut row).unwrap_or(false) {
-            let span = row.position().map_or(0, |it| it.byte() as usize)
-                ..reader.position().byte() as usize;
-            // The span starts with the comments and the empty lines before the row.
-            let raw = body[span.clone()].split_inclusive('\n');
-            let skipped: usize =
-                raw.take_while(|line| line.starts_with(['#', '\n'])).map(str::len).sum();
-            let (line, raw) = (
-                lines.at(self.start + span.start + skipped),
-                &body[span.start + skipped..span.end],
-            );
-            let mut filled = row.iter().filter(|cell| !cell.is_empty());
-            let is_blank =
-                filled.next().is_none_or(|first| first.starts_with('#') && filled.next().is_none());
-            let is_header = row.len() == width
-                && row.iter().zip(&self.columns).all(|(cell, key)| key_of(cell) == *key);
-            let cause = if self.swallows_rows(raw) {
-                Some(
-                    "a quote is not closed, so the rows after it are taken for one cell".to_owned(),
-                )
-            } else if is_blank || is_header {
-                continue;
-            } else if !(needed..=width).contains(&row.len()) {
-                let hint = if row.len() > width {
-                    "; put a cell that holds the separator in quotes"
-                } else {
-                    ""
+        let (key, missing) =
+            (key_of(title), format!("there is no header with the column `{title}`"));
+        let mut fault = Fault { line: 1, cause: missing.clone() };
+        for (line, header_line) in lines.take(MAX_TITLE_LINES) {
+            for separator in SEPARATORS {
+                let columns: Vec<_> = match Splitter::new(separator, line.len()).split(line).1 {
+                    Ok(header) if header.width() > 1 => header.cells().map(key_of).collect(),
+                    Ok(_) => continue,
+                    Err(cause) => {
+                        fault = Fault { line: header_line, cause: format!("{missing}; {cause}") };
+                        continue;
+                    }
                 };
-                Some(format!("the row has {} cells, and the header {width}{hint}", row.len()))
-            } else {
-                None
-            };
-            if !each(cause.map_or(Ok((line, &row)), |cause| Err(Fault { line, cause }))) {
-                return;
+                if columns.contains(&key) {
+                    let body = &text[line.as_ptr().addr() - text.as_ptr().addr()..];
+                    return Ok(Self { body, separator, header_line, columns });
+                }
             }
         }
+        Err(fault)
+    }
+
+    /// Gives `each` the line of every row, with its cells or the reason why it has none, until it returns
+    /// false. Fails if the rest of the file cannot be split into rows.
+    pub fn rows(
+        &self,
+        mut each: impl FnMut(usize, Result<Record, String>) -> bool,
+    ) -> Result<(), Fault> {
+        let mut splitter = Splitter::new(self.separator, self.body.len());
+        let (mut rest, mut line, mut read_again) = (self.body, self.header_line, 0);
+        let first_line = |text: &str| text.find('\n').map_or(text.len(), |end| end + 1);
+        while let Some(first) = rest.bytes().next() {
+            let length = match first {
+                b'\n' => rest.bytes().take_while(|byte| *byte == b'\n').count(),
+                b'#' => first_line(rest),
+                _ => {
+                    let (read, record) = splitter.split(rest);
+                    let record =
+                        record.and_then(|it| self.check_quotes(&rest[..read]).map(|()| it));
+                    // Where a row's end cannot be told, the next line is taken for the next row.
+                    let length = if record.is_ok() { read } else { first_line(rest) };
+                    let is_row = !record.as_ref().is_ok_and(|it| self.is_blank_or_header(*it));
+                    if is_row && !each(line, record) {
+                        break;
+                    }
+                    read_again += read.saturating_sub(length);
+                    if read_again > MAX_BYTES_READ_AGAIN + self.body.len() {
+                        return Err(Fault { line, cause: "too many quotes are not closed".into() });
+                    }
+                    length
+                }
+            };
+            line += count_line_ends(&rest.as_bytes()[..length]);
+            rest = &rest[length..];
+        }
+        Ok(())
+    }
+
+    fn is_blank_or_header(&self, record: Record) -> bool {
+        let mut filled = record.cells().filter(|cell| !cell.is_empty());
+        filled.next().is_none_or(|first| first.starts_with('#') && filled.next().is_none())
+            || record.width() == self.columns.len()
+                && record.cells().zip(&self.columns).all(|(cell, key)| key_of(cell) == *key)
     }
 
     /// A cell may have several lines, but not such as look like rows.
-    fn swallows_rows(&self, raw: &str) -> bool {
+    fn check_quotes(&self, raw: &str) -> Result<(), String> {
         let is_row = |line: &str| {
             line.bytes().filter(|it| *it == self.separator).count() + 1 >= self.columns.len()
         };
-        raw.trim_end().contains('\n') && raw.lines().filter(|line| is_row(line)).count() > 1
+        if raw.trim_end().contains('\n') && raw.lines().filter(|line| is_row(line)).count() > 1 {
+            return Err("a quote is not closed, so the rows after it are taken for one cell".into());
+        }
+        Ok(())
     }
-}
-
-fn reader(text: &str, separator: u8) -> csv::Reader<&[u8]> {
-    let mut builder = ReaderBuilder::new();
-    builder
-        .has_headers(false)
-        .flexible(true)
-        .trim(Trim::All)
-        .comment(Some(b'#'))
-        .delimiter(separator);
-    builder.from_reader(text.as_bytes())
 }

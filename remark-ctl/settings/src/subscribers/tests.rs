@@ -1,4 +1,6 @@
 use super::*;
+use crate::text::Fault;
+use crate::values::BadRows;
 
 const CLEAN: &str = "\
 Circuit ID,Circuit Name,Device ID,Device Name,Parent Node,MAC,IPv4,IPv6,Download Min Mbps,Upload Min Mbps,Download Max Mbps,Upload Max Mbps,Comment
@@ -13,16 +15,21 @@ const NETWORK: &str = r#"{
         "Mast": {"downloadBandwidthMbps": 100, "uploadBandwidthMbps": 50, "id": "m"}}}}},
 "South": {"downloadBandwidthMbps": 1, "uploadBandwidthMbps": 1}}"#;
 
-fn read(circuits: &[u8], network: &str) -> Result<Subscribers, Vec<String>> {
-    let mut faults = Vec::new();
+/// The table, with its refusals and its skipped rows.
+fn read_with(mode: BadRows, circuits: &[u8], network: &str) -> (Subscribers, [Vec<String>; 2]) {
+    let mut faults = Faults::new(mode);
     let network = Network::parse(network, &mut faults);
-    let table = circuits::parse(
-        &decode(circuits, Some(encoding_rs::WINDOWS_1252)).unwrap(),
-        network,
-        &mut faults,
-    );
-    faults.sort_by_key(|fault| fault.line);
-    if faults.is_empty() { Ok(table) } else { Err(faults.iter().map(Fault::to_string).collect()) }
+    let text = decode(circuits.into(), Some(encoding_rs::WINDOWS_1252)).unwrap();
+    let table = circuits::parse(&text, network, &mut faults);
+    (
+        table,
+        [faults.refusals, faults.skipped].map(|it| it.named.iter().map(Fault::to_string).collect()),
+    )
+}
+
+fn read(circuits: &[u8], network: &str) -> Result<Subscribers, Vec<String>> {
+    let (table, [refusals, _]) = read_with(BadRows::Refuse, circuits, network);
+    if refusals.is_empty() { Ok(table) } else { Err(refusals) }
 }
 
 fn describe(table: &Subscribers) -> Vec<String> {
@@ -113,7 +120,7 @@ fn the_nodes_keep_their_tree_and_a_flat_network_takes_any_name() {
                     it.name.into_string(),
                     it.parent,
                     it.end,
-                    it.capacities.map(|it| it.upload.bits_per_second()),
+                    it.capacities.upload.map(|it| it.bits_per_second()),
                 )
             })
             .collect::<Vec<_>>()
@@ -132,7 +139,7 @@ fn the_nodes_keep_their_tree_and_a_flat_network_takes_any_name() {
 }
 
 #[test]
-fn every_mistake_is_named_with_its_line_in_one_go() {
+fn every_mistake_is_named_with_its_line_in_one_go_and_skipping_leaves_nothing_of_its_row() {
     let rows = [
         ("4,,,,,,10.1.2.9/24,,1,1,2,2,", "10.1.2.0/24 is in the circuit `4`, and in `2` at line 5"),
         (
@@ -159,6 +166,17 @@ fn every_mistake_is_named_with_its_line_in_one_go() {
     for ((fault, (_, cause)), line) in faults.iter().zip(rows).zip((9..).step_by(3)) {
         assert!(fault.starts_with(&format!("line {line}: ")) && fault.contains(cause), "{fault}");
     }
+
+    let (table, [refusals, skipped]) = read_with(BadRows::Skip, text.as_bytes(), NETWORK);
+    assert_eq!((refusals.len(), skipped.len()), (0, rows.len()), "{skipped:#?}");
+    for (skip, fault) in skipped.iter().zip(faults) {
+        assert_eq!(skip.replace("the row is skipped: ", ""), fault);
+    }
+    // The row after the open quote is sound.
+    let ids: Vec<_> = table.circuits.iter().map(|it| &*it.id).collect();
+    let owned = (1..=13).filter(|host| table.owner([10, 9, 0, *host].into()).is_some());
+    assert_eq!((ids, owned.collect()), (vec!["1", "2", "3", "15"], vec![13]));
+    assert_eq!(table.owner([10, 1, 2, 9].into()), Some(1));
 }
 
 #[test]
@@ -177,18 +195,120 @@ fn mistakes_of_the_header_and_the_network_are_named() {
         (CLEAN, &NETWORK.replace("South", "Ring"), "line 5: the node `Ring` is at line 3 too"),
         (
             CLEAN,
-            &NETWORK.replace(": 50,", ": -1,"),
-            "line 4: uploadBandwidthMbps of the node `Mast`: `-1`",
+            &NETWORK.replace(": 50,", ": \"fast\","),
+            "line 4: uploadBandwidthMbps of the node `Mast`: `fast`",
         ),
         (
             CLEAN,
-            &NETWORK.replace("\"virtual\": true,", ""),
-            "line 3: downloadBandwidthMbps of the node `Ring`: it is missing",
+            &NETWORK.replace(": 50,", ": 0.001,"),
+            "line 4: uploadBandwidthMbps of the node `Mast`: it must be from 0.01",
         ),
         (CLEAN, "{\n\"a\": 1,}", "line 2: this is not valid JSON"),
         (CLEAN, &deep, "line 1: nodes can lie at most 32 deep"),
     ] {
         let faults = read(circuits.as_bytes(), network).err().unwrap();
         assert!(faults[0].starts_with(fault), "{faults:?}");
+    }
+}
+
+const LIBREQOS_HEADER: &str = "Circuit ID,Circuit Name,Device ID,Device Name,Parent Node,\
+    Parent Node ID,Anchor Node ID,MAC,IPv4,IPv6,Download Min Mbps,Upload Min Mbps,Download Max Mbps,\
+    Upload Max Mbps,Comment";
+/// `Gru\u0308n` has its accent apart, as Python's `json` writes a name that came from macOS.
+const LIBREQOS_NETWORK: &str = r#"{
+"site-31": {"downloadBandwidthMbps": 10, "uploadBandwidthMbps": 8, "id": "s31", "name": "Hilltop",
+  "active_attachment_name": "Link A", "children": {
+    "Zero": {"downloadBandwidthMbps": 0, "uploadBandwidthMbps": 2, "id": 7, "name": "Bare"},
+    "Ring": {"virtual": true, "children": {"Bare": {"uploadBandwidthMbps": -1}}}}},
+"Top": {"downloadBandwidthMbps": 0.0, "uploadBandwidthMbps": 3},
+"Gru\u0308n": {"downloadBandwidthMbps": 5, "uploadBandwidthMbps": 5, "id": "u\u0308"}}"#;
+
+/// The node of the only circuit, with its capacities in Mbit/s.
+fn placed(header: &str, rows: &str) -> Result<String, Vec<String>> {
+    let table = read(format!("{header}\n{rows}").as_bytes(), LIBREQOS_NETWORK)?;
+    let [circuit] = &table.circuits[..] else { panic!("{rows}") };
+    assert_eq!(circuit.plans.upload.max.bits_per_second(), 40_000_000, "{rows}");
+    Ok(circuit.node.map_or("none".into(), |place| {
+        let node = &table.nodes[place as usize];
+        let [down, up] = [node.capacities.download, node.capacities.upload]
+            .map(|it| it.map_or(0, |rate| rate.bits_per_second() / 1_000_000));
+        format!("{} {down}/{up}", node.name)
+    }))
+}
+
+/// The expected nodes are those of LibreQoS 2.2's documentation and source.
+#[test]
+fn what_libreqos_takes_has_the_same_meaning() {
+    let row =
+        |parent: &str, end: &str| format!("ü,Café,1,,{parent},,100.64.0.4,,1,1,50,40,{end}\n");
+    for (rows, expected) in [
+        (row(",,s31", ""), "site-31 10/8"),
+        (row("Top,7,s31", ""), "site-31 10/8"),
+        (row("Gone,,s31", ""), "site-31 10/8"),
+        (row("Top,,gone", ""), "Top 0/3"),
+        (row(",,gone", ""), "none"),
+        (row("Top,,", "") + &row("Top,,s31", "") + &row("Top,,", ""), "site-31 10/8"),
+        (row("Hilltop,,", ""), "site-31 10/8"),
+        (row("Link A,,", ""), "site-31 10/8"),
+        (row(",7,", ""), "Zero 10/2"),
+        (row("Bare,,", ""), "Bare 10/8"),
+        (row("Top,,", ",fq_codel"), "Top 0/3"),
+        (row("Top,,", "2024,/none"), "Top 0/3"),
+        (row("Top,,", ","), "Top 0/3"),
+        (row("Top,,", "pays late, call first,,"), "Top 0/3"),
+        (row("Grün,,", ""), "Gru\u{308}n 5/5"),
+        (row(",,ü", ""), "Gru\u{308}n 5/5"),
+        (
+            row("Grün,,", "") + "u\u{308},Cafe\u{301},2,,Gru\u{308}n,,,,100.64.0.5,,,,,,",
+            "Gru\u{308}n 5/5",
+        ),
+    ] {
+        assert_eq!(placed(LIBREQOS_HEADER, &rows), Ok(expected.into()), "{rows}");
+    }
+    let short = LIBREQOS_HEADER.replace("Anchor Node ID", "id");
+    assert_eq!(placed(&short, &row(",,s31", "")).unwrap(), "site-31 10/8");
+
+    for (rows, cause) in [
+        (row(",,s31", "") + &row(",,7", ""), "another `Anchor Node ID`"),
+        // A decimal comma would make the plan 2 down and 5 up.
+        ("1,,1,,,,,,100.64.0.4,,1,1,2,5,40,".into(), "the row has 16 cells"),
+    ] {
+        assert!(placed(LIBREQOS_HEADER, &rows).unwrap_err()[0].contains(cause), "{rows}");
+    }
+    let text = format!("{LIBREQOS_HEADER}\n{}", row("Top,,gone", ""));
+    let notices = read(text.as_bytes(), LIBREQOS_NETWORK).unwrap().notices;
+    assert!(notices[0].ends_with("missing: 3, such as `Zero`"), "{notices:?}");
+    assert!(notices[1].ends_with("`Anchor Node ID`: 1, such as `gone`"), "{notices:?}");
+}
+
+#[test]
+fn a_file_full_of_open_quotes_is_given_up() {
+    let text = format!("{CLEAN}{}", "a\",,,,,,,,,,,,\"b\n".repeat(20_000));
+    let (_, [refusals, _]) = read_with(BadRows::Skip, text.as_bytes(), NETWORK);
+    assert!(refusals[0].contains("too many quotes"), "{refusals:?}");
+}
+
+#[test]
+fn no_damage_makes_either_parser_panic_or_give_an_unsound_table() {
+    const PIECES: [&str; 16] = [
+        ",", ";", "\"", "\n", "\r", "#", "{", "}", ":", "0", "-", "/", "\u{308}", "\u{feff}",
+        "\u{a0}", "\0",
+    ];
+    let mut random = fastrand::Rng::with_seed(23);
+    let parsers: [(&str, fn(&[u8])); 2] =
+        [(CLEAN, exercise::circuits), (LIBREQOS_NETWORK, exercise::network)];
+    for (clean, parse) in parsers {
+        for _ in 0..300 {
+            let mut bytes = clean.as_bytes().to_vec();
+            for _ in 0..random.usize(1..4) {
+                let (at, from) = (random.usize(..bytes.len()), random.usize(..clean.len() - 30));
+                let piece = match random.bool() {
+                    true => random.choice(PIECES).unwrap().as_bytes(),
+                    false => &clean.as_bytes()[from..from + random.usize(..30)],
+                };
+                bytes.splice(at..bytes.len().min(at + random.usize(..4)), piece.iter().copied());
+            }
+            parse(&bytes);
+        }
     }
 }

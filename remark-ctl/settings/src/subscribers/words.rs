@@ -2,8 +2,6 @@
 
 /// Of a name or an id.
 const MAX_CHARACTERS: usize = 256;
-/// Past so many the file is not of its kind at all.
-pub const MAX_FAULTS: usize = 1_000;
 
 /// A column's or a key's name, without its case, spaces and punctuation.
 pub fn key_of(name: &str) -> String {
@@ -20,4 +18,19 @@ pub fn check_length(what: &str, text: &str) -> Result<(), String> {
     let fits = text.len() <= MAX_CHARACTERS || text.chars().count() <= MAX_CHARACTERS;
     fits.then_some(())
         .ok_or_else(|| format!("{what} {} has over {MAX_CHARACTERS} characters", quoted(text)))
+}
+
+/// What a file does so often that it earns one notice, with a count and the first case.
+#[derive(Default)]
+pub struct Habit(Option<(usize, String)>);
+
+impl Habit {
+    pub fn note(&mut self, case: &str) {
+        self.0.get_or_insert_with(|| (0, quoted(case))).0 += 1;
+    }
+
+    /// `words` name the cases, as in "nodes that have no bandwidth".
+    pub fn notice(&self, words: &str) -> Option<String> {
+        self.0.as_ref().map(|(count, first)| format!("{words}: {count}, such as {first}"))
+    }
 }
