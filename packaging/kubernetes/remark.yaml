@@ -7,6 +7,14 @@ metadata:
     # The only level of Pod Security that admits hostNetwork. The pod itself is not privileged.
     pod-security.kubernetes.io/enforce: privileged
 ---
+# GKE admits the pods' priority class outside kube-system only where a quota names it. This one limits nothing.
+apiVersion: v1
+kind: ResourceQuota
+metadata: {name: remark, namespace: remark}
+spec:
+  scopeSelector:
+    matchExpressions: [{scopeName: PriorityClass, operator: In, values: [system-node-critical]}]
+---
 apiVersion: v1
 kind: ServiceAccount
 metadata: {name: remark, namespace: remark}

@@ -44,6 +44,11 @@ impl Skb {
         // SAFETY: the kernel passes a valid context, and `Self` has its layout.
         unsafe { &*context.skb.skb.cast() }
     }
+
+    /// What the kernel takes to follow the link header.
+    pub fn ethertype(&self) -> u16 {
+        u16::from_be(field!(self, __sk_buff, protocol, u32::MAX as usize) as u16)
+    }
 }
 
 impl Packet for Skb {

@@ -92,7 +92,12 @@ impl Control {
     /// Returns once the table in the file is in force.
     pub async fn reload_table(&self, instance: &Instance) -> Result<()> {
         let mut set = self.command("set");
-        run(set.arg("--subscribers").arg(self.table_path()).args(["--", &instance.interface])).await
+        // A drain takes most of a node's pods at once, and the file is always whole.
+        run(set
+            .args(["--force", "--subscribers"])
+            .arg(self.table_path())
+            .args(["--", &instance.interface]))
+        .await
     }
 
     /// Also clears what an instance leaves that was killed, or has to be.
@@ -123,7 +128,7 @@ async fn run(command: &mut Command) -> Result<()> {
     Ok(())
 }
 
-/// The instance's page of metrics. The loop that sets the price writes it, so it shows that loop alive.
+/// The instance's page of metrics. It takes the lock of the prices, so it shows that they do not hang.
 pub async fn scrape(address: SocketAddr) -> Result<String> {
     let (mut stream, mut response) = (TcpStream::connect(address).await?, String::new());
     stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await?;

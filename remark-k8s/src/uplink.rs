@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::net::IpAddr;
+use std::path::Path;
 
 use anyhow::{Context, Result};
 use nix::ifaddrs::{InterfaceAddress, getifaddrs};
@@ -50,14 +51,59 @@ fn default_route(v4: &str, v6: &str) -> Option<String> {
 
 /// A virtual machine's NIC has none. A bond or a VLAN has that of the NICs under it.
 pub fn speed(interface: &str) -> Option<Rate> {
-    let text = fs::read_to_string(format!("/sys/class/net/{interface}/speed")).ok()?;
-    let megabits = text.trim().parse::<u32>().ok().filter(|it| *it != 0)?;
-    Some(Rate::from_bits_per_second(u64::from(megabits) * 1_000_000))
+    let megabits = real_megabits(&Path::new("/sys/class/net").join(interface))?;
+    Some(Rate::from_bits_per_second(megabits * 1_000_000))
+}
+
+/// tun and veth make up a speed of 10 Gbit/s, and a bridge or a bond repeats that of its ports. So a
+/// device is believed only as far as there is hardware under it.
+fn real_megabits(device: &Path) -> Option<u64> {
+    let text = fs::read_to_string(device.join("speed")).ok()?;
+    let claimed = text.trim().parse::<u32>().ok().filter(|it| *it != 0)?.into();
+    if device.join("device").exists() {
+        return Some(claimed);
+    }
+    let entries = fs::read_dir(device).ok()?.flatten();
+    let lower = entries.filter(|it| it.file_name().as_encoded_bytes().starts_with(b"lower_"));
+    let carried: u64 = lower.filter_map(|it| real_megabits(&it.path())).sum();
+    (carried != 0).then_some(carried.min(claimed))
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_speed_counts_only_as_far_as_there_is_hardware() {
+        let sysfs = tempfile::tempdir().unwrap();
+        for (name, claimed, parts, expected) in [
+            ("eth0", "1000", "device", Some(1_000)),
+            ("eth1", "1000", "device", Some(1_000)),
+            ("virtio", "-1", "device", None),
+            ("veth", "10000", "", None),
+            ("bond", "2000", "eth0 eth1", Some(2_000)),
+            ("backup", "1000", "eth0 eth1", Some(1_000)),
+            ("vlan", "2000", "bond", Some(2_000)),
+            ("bridge", "10000", "eth0 veth", Some(1_000)),
+            ("empty", "10000", "veth", None),
+        ] {
+            let device = sysfs.path().join(name);
+            fs::create_dir(&device)
+                .and_then(|()| fs::write(device.join("speed"), claimed))
+                .unwrap();
+            for part in parts.split_whitespace() {
+                match part {
+                    "device" => fs::create_dir(device.join(part)),
+                    _ => std::os::unix::fs::symlink(
+                        sysfs.path().join(part),
+                        device.join(format!("lower_{part}")),
+                    ),
+                }
+                .unwrap();
+            }
+            assert_eq!(real_megabits(&device), expected, "{name}");
+        }
+    }
 
     #[test]
     fn the_default_route_with_the_lowest_metric_wins() {

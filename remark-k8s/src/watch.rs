@@ -16,8 +16,6 @@ use tracing::info;
 use crate::health::{Health, Part};
 use crate::pod::{Pods, Sent};
 
-/// A page is in memory whole, with every field.
-const PAGE_PODS: u32 = 50;
 /// A watch is renewed this often, so a server that has gone silent is found out.
 const WATCH_SECONDS: u32 = 60;
 /// The pause after a failure doubles from the first to the second.
@@ -27,7 +25,11 @@ const PAUSES: [Duration; 2] = [Duration::from_millis(250), Duration::from_secs(8
 pub async fn follow(client: Client, node: String, pods: Sender<Option<Pods>>, health: Health) {
     let api = Api::all_with(client, &ApiResource::erase::<v1::Pod>(&()));
     let config = Config::default().fields(&format!("spec.nodeName={node}"));
-    let (config, mut pause) = (config.page_size(PAGE_PODS).timeout(WATCH_SECONDS), PAUSES[0]);
+    // A list with `resourceVersion=0` comes from the server's cache, where any other is a consistent read
+    // that every node would make at once. The watch then brings what the cache lacked. Such a list has no
+    // pages, and asking for them would make it a consistent one again.
+    let config = Config { page_size: None, ..config.any_semantic().timeout(WATCH_SECONDS) };
+    let mut pause = PAUSES[0];
     loop {
         // The watcher could resume by itself, but would give no sign that it had.
         let start = Instant::now();

@@ -17,6 +17,12 @@ pub struct Tuple {
 }
 
 impl Tuple {
+    /// The source and the destination.
+    pub fn ends(&self) -> [core::net::SocketAddr; 2] {
+        [(self.source, self.ports[0]), (self.destination, self.ports[1])]
+            .map(|(address, port)| core::net::SocketAddr::new(address.into(), port))
+    }
+
     /// With no addresses, and for the header `transport`.
     pub(crate) fn without_addresses(ip: &Ip, transport: Transport) -> Self {
         let ports = transport.ports(ip.bytes);

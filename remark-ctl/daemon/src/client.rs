@@ -117,11 +117,12 @@ impl Client {
     fn exchange(self, request: &Request) -> Result<Reply> {
         let who = format!("the instance on {} (pid {})", self.interface, self.pid);
         let mut stream = &self.stream;
-        let mut sent = stream.write_all(&encode(&Envelope { protocol: PROTOCOL, request })?);
+        // An instance that turns the request away hangs up, but says why first.
+        stream.write_all(&encode(&Envelope { protocol: PROTOCOL, request })?).ok();
         let mut replies = BufReader::new(stream.take(MAX_REPLY_BYTES));
         loop {
             let mut line = String::new();
-            match sent.and_then(|()| replies.read_line(&mut line)) {
+            match replies.read_line(&mut line) {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
                     bail!("{who} does not answer; if it is stopped, continue it or kill it")
                 }
@@ -131,7 +132,7 @@ impl Client {
             match serde_json::from_str(&line)
                 .with_context(|| format!("{who} is of another version"))?
             {
-                Reply::Loading => sent = stream.set_read_timeout(Some(LOADING_PATIENCE)),
+                Reply::Loading => stream.set_read_timeout(Some(LOADING_PATIENCE))?,
                 Reply::Refused(reason) => return Err(UsageError(reason).into()),
                 Reply::Failed(reason) => bail!(reason),
                 reply => return Ok(reply),

@@ -2,11 +2,16 @@
 //! with bounds on size, time and number, and the price loop never waits for one.
 
 use std::collections::VecDeque;
+use std::convert::Infallible;
 use std::net::SocketAddr;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{self, Poll};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use hyper::body::Incoming;
+use bytes::Bytes;
+use hyper::body::{Body, Frame, Incoming, SizeHint};
 use hyper::header::CONTENT_TYPE;
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
@@ -17,6 +22,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::task::{JoinHandle, JoinSet};
 use tokio::time::{sleep, timeout};
 
+use super::metrics::Page;
 use super::server::ACCEPT_PAUSE;
 
 /// The oldest makes room for a new one, so idle connections cannot lock a scraper out.
@@ -25,7 +31,7 @@ const MAX_REQUEST_BYTES: usize = 16 * 1024;
 const PATIENCE: Duration = Duration::from_secs(10);
 
 /// A request for the page, with the way back.
-pub type Scrape = oneshot::Sender<Result<String>>;
+pub type Scrape = oneshot::Sender<Result<Arc<Page>, String>>;
 
 /// Dropping it closes the port.
 pub struct Exporter(JoinHandle<()>);
@@ -71,19 +77,54 @@ async fn serve(stream: TcpStream, scrapes: mpsc::Sender<Scrape>) {
 async fn respond(
     request: Request<Incoming>,
     scrapes: mpsc::Sender<Scrape>,
-) -> Result<Response<String>> {
-    let (status, text) = match (request.method(), request.uri().path()) {
+) -> Result<Response<Answer>> {
+    let words = |text: String| Arc::new(Page::new(String::new(), text, Vec::new()));
+    let (status, page) = match (request.method(), request.uri().path()) {
         (&Method::GET | &Method::HEAD, "/metrics") => {
             let (scrape, page) = oneshot::channel();
             scrapes.send(scrape).await.ok();
             match page.await? {
                 Ok(page) => (StatusCode::OK, page),
-                Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, format!("{error:#}\n")),
+                Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, words(error + "\n")),
             }
         }
-        (_, "/metrics") => (StatusCode::METHOD_NOT_ALLOWED, "use GET\n".into()),
-        _ => (StatusCode::NOT_FOUND, "the metrics are at /metrics\n".into()),
+        (_, "/metrics") => (StatusCode::METHOD_NOT_ALLOWED, words("use GET\n".into())),
+        _ => (StatusCode::NOT_FOUND, words("the metrics are at /metrics\n".into())),
     };
     let kind = format!("{}; charset=utf-8", prometheus::TEXT_FORMAT);
-    Ok(Response::builder().status(status).header(CONTENT_TYPE, kind).body(text)?)
+    Ok(Response::builder().status(status).header(CONTENT_TYPE, kind).body(Answer {
+        page,
+        next: 0,
+        has_yielded: false,
+    })?)
+}
+
+/// A page on its way to one client. A piece is written only when the client has room for it.
+struct Answer {
+    page: Arc<Page>,
+    next: usize,
+    has_yielded: bool,
+}
+
+impl Body for Answer {
+    type Data = Bytes;
+    type Error = Infallible;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut task::Context,
+    ) -> Poll<Option<Result<Frame<Bytes>, Infallible>>> {
+        // Other connections get their turn between two pieces.
+        self.has_yielded = !self.has_yielded;
+        if self.has_yielded {
+            context.waker().wake_by_ref();
+            return Poll::Pending;
+        }
+        self.next += 1;
+        Poll::Ready(self.page.piece(self.next - 1).map(|piece| Ok(Frame::data(piece.into()))))
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        SizeHint::with_exact(self.page.bytes)
+    }
 }

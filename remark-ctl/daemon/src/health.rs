@@ -24,6 +24,8 @@ const LONG_QUEUE: f64 = 3.0;
 /// The share of the recent packets, if there are enough of them to tell from a quiet LAN's chatter.
 const MUCH_UNPARSED: f64 = 0.2;
 const LEAST_UNPARSED: u64 = 100;
+/// Readings come four times a second, so this long without one is no accident of scheduling.
+const LONGEST_SILENCE: Duration = Duration::from_secs(2);
 /// "Recent" is between one and two of these.
 const MEMORY: Duration = Duration::from_secs(15);
 
@@ -39,6 +41,9 @@ pub enum ProblemKind {
     Overload,
     LongQueue,
     ControllerLate,
+    Unreadable,
+    ReloadRefused,
+    RowsSkipped,
     /// One that a later version knows.
     #[serde(other)]
     #[value(skip)]
@@ -91,16 +96,22 @@ pub struct LinkState<'a> {
     pub is_stalled: bool,
 }
 
-#[derive(Default)]
 pub struct Monitor {
+    read_at: Instant,
     readings: VecDeque<Reading>,
     /// The newer is replaced every `MEMORY`, and the older starts what counts as recent.
     marks: Option<[Reading; 2]>,
     stall: Option<(Instant, Duration)>,
+    stepped_at: Instant,
 }
 
 impl Monitor {
+    pub fn new(now: Instant) -> Self {
+        Self { read_at: now, readings: VecDeque::new(), marks: None, stall: None, stepped_at: now }
+    }
+
     pub fn add(&mut self, reading: Reading) {
+        self.read_at = reading.at;
         if self.readings.len() == READINGS {
             self.readings.pop_front();
         }
@@ -114,8 +125,10 @@ impl Monitor {
 
     pub fn note_period(&mut self, now: Instant, length: Duration) {
         if length.as_nanos() > LIFETIME_NS.into() {
-            self.stall = Some((now, length));
+            // The whole process stood still, so the kernel is not to blame for the readings that are missing.
+            (self.stall, self.read_at) = (Some((now, length)), now);
         }
+        self.stepped_at = now;
     }
 
     /// What the link carried says nothing about a new `--rate`.
@@ -144,6 +157,7 @@ impl Monitor {
                     _ => format!("no packet leaves the queue on {name}; look at `tc -s qdisc`, and at the device"),
                 }),
             ),
+            (ProblemKind::Unreadable, self.silence(name)),
             (ProblemKind::Bypassed, self.bypass(link)),
             (ProblemKind::RateTooHigh, self.slow_link(link)),
             (ProblemKind::Unparsed, self.unparsed(link)),
@@ -161,6 +175,17 @@ impl Monitor {
         ];
         let problem = |(kind, message): (_, Option<_>)| Some(Problem { kind, message: message? });
         found.into_iter().filter_map(problem).collect()
+    }
+
+    fn silence(&self, name: &str) -> Option<String> {
+        let time = self.stepped_at - self.read_at;
+        (time > LONGEST_SILENCE).then(|| {
+            format!(
+                "for {time:.0?} remark could not read {name} and its queue, and the price goes by an \
+                 estimate; the log has any error, and otherwise another program holds the kernel's lock \
+                 on networking"
+            )
+        })
     }
 
     /// The first, middle and last reading, once there are all.

@@ -9,6 +9,7 @@ mod instance;
 mod listing;
 mod metrics;
 pub mod preflight;
+mod pricing;
 mod protocol;
 mod server;
 mod service;
@@ -16,6 +17,7 @@ mod status;
 mod ticker;
 
 use anyhow::{Result, ensure};
+use remark_linux::bpf::Loader;
 use remark_linux::link::{self, Netlink};
 use remark_linux::privileges;
 use remark_settings::Sources;
@@ -31,11 +33,18 @@ pub use status::{Status, Traffic};
 
 /// Runs until a signal or `detach`, and leaves the interface as it was found. With `wait`, the
 /// interface need not be there yet, nor have the link that tells its speed.
-pub fn attach(name: &str, sources: &Sources, wait: bool) -> Result<()> {
+///
+/// It calls `unblock_log` when it is ready for threads. No line of the log may wait for its reader after that.
+pub fn attach(
+    name: &str,
+    sources: &Sources,
+    wait: bool,
+    unblock_log: impl FnOnce() -> Result<()>,
+) -> Result<()> {
     let options = sources.read()?;
     options.check()?;
     let options = options.with_subscribers()?;
-    instance::give_memory_back();
+    pricing::give_memory_back();
     let mut netlink = Netlink::open()?;
     if wait {
         ensure!(
@@ -46,8 +55,10 @@ pub fn attach(name: &str, sources: &Sources, wait: bool) -> Result<()> {
         netlink.interface(name)?;
     }
     privileges::require("attach", privileges::TO_ATTACH)?;
+    let loaders = options.by_direction().iter().map(|_| Loader::new()).collect();
+    unblock_log()?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let outcome = runtime.block_on(service::run(name, wait, netlink, options, sources));
+    let outcome = runtime.block_on(service::run(name, wait, (netlink, loaders), options, sources));
     // A thread may still wait for a file that never ends, such as a pipe.
     runtime.shutdown_background();
     outcome

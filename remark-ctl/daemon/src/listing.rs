@@ -1,6 +1,7 @@
 //! Circuits and nodes as they are reported. The field names are the JSON of `subscribers`, and a promise.
 
 use remark_control::Direction;
+use remark_control::subscribers::{SubscriberTable, Subscribers};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -59,4 +60,49 @@ impl Member {
         let both = [(Direction::Download, self.download), (Direction::Upload, self.upload)];
         both.into_iter().filter_map(|(direction, usage)| Some((direction, usage?)))
     }
+}
+
+/// What a query has found. The names stay in the table, so this is small however long they are.
+pub struct Found {
+    pub table: SubscriberTable,
+    pub are_nodes: bool,
+    pub figures: Vec<Figures>,
+    pub next: Option<u32>,
+    pub generation: u64,
+}
+
+/// Of the circuit or the node at `place` in its table.
+pub struct Figures {
+    pub place: u32,
+    pub download: Option<Usage>,
+    pub upload: Option<Usage>,
+}
+
+impl From<Found> for Listing {
+    fn from(found: Found) -> Self {
+        let member = |&Figures { place, download, upload }: &Figures| {
+            let (id, name, node) = names(&found.table, found.are_nodes, place);
+            Member {
+                id: id.into(),
+                name: name.into(),
+                node: node.map(String::from),
+                download,
+                upload,
+            }
+        };
+        let members = found.figures.iter().map(member).collect();
+        Self { members, next: found.next, generation: found.generation }
+    }
+}
+
+/// The id, the name, and that of the node above.
+pub fn names(table: &Subscribers, is_node: bool, place: u32) -> (&str, &str, Option<&str>) {
+    let (id, name, above) = if is_node {
+        let node = &table.nodes[place as usize];
+        (&node.name, &node.name, node.parent)
+    } else {
+        let circuit = &table.circuits[place as usize];
+        (&circuit.id, &circuit.name, circuit.node)
+    };
+    (id, name, above.map(|node| &*table.nodes[node as usize].name))
 }

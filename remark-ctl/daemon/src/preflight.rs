@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::net::{SocketAddr, TcpListener};
 
 use anyhow::{Context, Result, bail, ensure};
-use remark_control::Controller;
+use remark_control::{Controller, Queue};
 use remark_linux::bpf::{DataPlane, tcx_programs};
 use remark_linux::link::{Direction, Interface, Netlink, Qdisc};
 use remark_linux::privileges;
@@ -13,6 +13,7 @@ use remark_types::{Framing, Hook};
 use serde::Serialize;
 
 use crate::client::Client;
+use crate::instance::firewall::{Obstacle, flow_offload, hidden_subscribers};
 use crate::instance::{Nat, Reason, Survey, require_fq, survey};
 
 const OLDEST_KERNEL: (u32, u32) = (6, 1);
@@ -67,6 +68,7 @@ pub fn run(name: Option<&str>, given: &Result<Options>) -> Result<Vec<Finding>> 
     if let Some(table) = &options.table {
         let (circuits, nodes) = (table.circuits.len(), table.nodes.len());
         findings.add("subscribers", ok(format!("{circuits} circuits under {nodes} nodes")));
+        table.warnings().for_each(|words| _ = findings.add("subscribers", warning(words)));
     }
     findings.add("kernel", kernel());
     let allowed = privileges::require("attach", privileges::TO_ATTACH);
@@ -105,7 +107,7 @@ pub fn run(name: Option<&str>, given: &Result<Options>) -> Result<Vec<Finding>> 
     let is_free = findings.add("instance", instance(running, &interface, &mut netlink));
     for link in &links {
         if given.is_ok() {
-            findings.add("queue", queue(link, &interface, &mut netlink));
+            findings.add("queue", queue(link, &interface, &mut netlink, allowed.is_ok()));
         }
         match link.hook() {
             _ if !is_free => false,
@@ -113,6 +115,10 @@ pub fn run(name: Option<&str>, given: &Result<Options>) -> Result<Vec<Finding>> 
             Hook::Egress => findings.add("hook", tc(Direction::Egress, &interface, &mut netlink)),
             Hook::Ingress => findings.add("hook", tc(Direction::Ingress, &interface, &mut netlink)),
         };
+    }
+    // Only a user who may attach can read the ruleset.
+    if allowed.is_ok() {
+        findings.add("firewall", firewall(&links[0], &interface, &mut netlink));
     }
     Ok(findings.0)
 }
@@ -152,7 +158,7 @@ fn program(options: &Options) -> Outcome {
 }
 
 fn ecn() -> Outcome {
-    // 1 asks for classic ECN, and 3 and 4 for one of its two kinds (Linux 6.18).
+    // 1 asks for classic ECN, and 3 and 4 for one of its two kinds (Linux 7.0).
     match std::fs::read_to_string("/proc/sys/net/ipv4/tcp_ecn").unwrap_or_default().trim() {
         "1" | "3" | "4" => ok("this host's TCP asks for ECN"),
         _ => warning(
@@ -191,9 +197,9 @@ fn instance(running: Option<Client>, interface: &Interface, netlink: &mut Netlin
     if let Some(client) = running {
         bail!("remark is already attached (pid {}): use `set`, or `detach` first", client.pid);
     }
-    let (filters, _) = netlink.count_filters(interface.index, Direction::Egress)?;
+    let has_filters = netlink.has_filters_or_clsact(interface.index)?;
     let has_ifb = netlink.interfaces()?.iter().any(|it| it.served_index() == Some(interface.index));
-    if filters > 0 || has_ifb || netlink.qdiscs(interface.index)?.iter().any(Qdisc::is_remarks) {
+    if has_filters || has_ifb || netlink.qdiscs(interface.index)?.iter().any(Qdisc::is_remarks) {
         return warning(
             "an instance that was killed left a qdisc, a filter or an ifb device, which `detach` clears",
         );
@@ -201,10 +207,21 @@ fn instance(running: Option<Client>, interface: &Interface, netlink: &mut Netlin
     ok("none is attached")
 }
 
-fn queue(options: &Options, interface: &Interface, netlink: &mut Netlink) -> Outcome {
+fn queue(
+    options: &Options,
+    interface: &Interface,
+    netlink: &mut Netlink,
+    may_attach: bool,
+) -> Outcome {
     let Survey { found, reason } = survey(options, interface, netlink)?;
     let settings = found.overridden_by(options).resolve()?;
     require_fq(&settings, interface)?;
+    if settings.handling.hook == Hook::Ingress && settings.link.queue == Queue::Shape {
+        let in_ruleset = may_attach.then(|| Obstacle::in_ruleset(interface)).flatten();
+        if let Some(obstacle) = in_ruleset.or(Obstacle::on_device(interface, netlink)?) {
+            return warning(obstacle.to_string());
+        }
+    }
     match interface.speed().filter(|speed| *speed < settings.link.rate) {
         Some(speed) => warning(format!(
             "{} {} is over the NIC's {speed}",
@@ -213,6 +230,19 @@ fn queue(options: &Options, interface: &Interface, netlink: &mut Netlink) -> Out
         )),
         None if reason == Reason::NoIfb => warning(reason.to_string()),
         None => ok(format!("{settings}; {reason}")),
+    }
+}
+
+/// A ruleset that cannot be read would not stop `attach`.
+fn firewall(options: &Options, interface: &Interface, netlink: &mut Netlink) -> Outcome {
+    let settings = options.resolve_at_any_rate()?;
+    let found = [flow_offload(interface, netlink), hidden_subscribers(&settings, interface)];
+    let unread = |error| Some(format!("cannot read the nftables ruleset: {error:#}"));
+    let notices: Vec<_> = found.into_iter().filter_map(|it| it.unwrap_or_else(unread)).collect();
+    if notices.is_empty() {
+        ok("nothing in nftables hides traffic from remark")
+    } else {
+        warning(notices.join("; "))
     }
 }
 
@@ -233,11 +263,11 @@ fn xdp(interface: &Interface) -> Outcome {
 }
 
 fn tc(direction: Direction, interface: &Interface, netlink: &mut Netlink) -> Outcome {
-    let (_, filters) = netlink.count_filters(interface.index, direction)?;
+    let filters = netlink.count_others_filters(interface.index, direction)?;
     ensure!(
         direction == Direction::Ingress
             || kernel_version()? >= FIRST_WITH_TCX
-            || netlink.qdiscs(interface.index)?.iter().all(|qdisc| qdisc.kind != "ingress"),
+            || !netlink.has_ingress_qdisc(interface.index)?,
         "it has an ingress qdisc, and this kernel needs clsact in its place"
     );
     let mut others = tcx_programs(interface, direction).unwrap_or_default();

@@ -8,11 +8,13 @@
 //! A package upgrade leaves old instances running, so these stay as they are in every version:
 //! the sockets' names, [`Envelope`], the request to detach, and the replies `done` and `failed`.
 
+use std::collections::BTreeMap;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::SocketAddr;
 
 use remark_linux::link::Interface;
 use remark_settings::Options;
+use remark_types::UsageError;
 use serde::{Deserialize, Serialize};
 
 use super::Status;
@@ -34,7 +36,9 @@ pub struct Envelope<T> {
 pub enum Request {
     Status,
     Subscribers(Query),
-    Set(std::collections::BTreeMap<String, String>),
+    Set(BTreeMap<String, String>),
+    /// As `Set`. It reads the subscribers' files again, and takes them however many circuits they have lost.
+    ForceSet(BTreeMap<String, String>),
     Detach,
 }
 
@@ -51,7 +55,7 @@ pub enum Reply {
     Subscribers(Listing),
     /// The interface is not there.
     Waiting,
-    /// Another reply follows, once files are read and the kernel has verified a program.
+    /// Another reply follows, once the request has had its turn and its slow work is done.
     Loading,
     Done {
         notices: Vec<String>,
@@ -59,6 +63,15 @@ pub enum Reply {
     /// The request's settings are wrong, and the old ones stay.
     Refused(String),
     Failed(String),
+}
+
+impl From<anyhow::Error> for Reply {
+    fn from(error: anyhow::Error) -> Self {
+        match error.downcast() {
+            Ok(UsageError(reason)) => Self::Refused(reason),
+            Err(error) => Self::Failed(format!("{error:#}")),
+        }
+    }
 }
 
 /// Where an instance can be reached.

@@ -1,16 +1,18 @@
 //! The instance's end of the control socket. Each connection is read in a task of its own, with
-//! bounds on size, time and number, and reaches the price loop only as a whole request.
+//! bounds on size, time and number, and is passed on only as a whole request.
 
 use std::io;
+use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use bytes::{BufMut, BytesMut};
+use nix::sys::socket::{MsgFlags, send};
 use nix::unistd::geteuid;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{UnixListener, UnixStream};
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tokio::task::JoinHandle;
 use tokio::time::{sleep, timeout};
 
@@ -19,9 +21,11 @@ use super::protocol::{Endpoint, Envelope, PROTOCOL, Reply, Request, encode};
 
 const MAX_REQUEST_BYTES: usize = 64 * 1024;
 const PATIENCE: Duration = Duration::from_secs(2);
-/// Owners and other users each get this many, so that the latter cannot lock out the former.
-const MAX_CONNECTIONS: usize = 64;
-/// Bounds what a storm of connections can cost the thread that also runs the price loop.
+/// Owners and other users each get this many, so that the latter cannot lock out the former. A process
+/// can have 1,024 files open as a rule.
+const MAX_OF_OWNERS: usize = 384;
+const MAX_OF_OTHERS: usize = 64;
+/// Bounds the CPU time that a storm of connections can take.
 pub const ACCEPT_PAUSE: Duration = Duration::from_millis(1);
 
 /// A request that its sender may make, with the way back.
@@ -30,20 +34,34 @@ pub struct Call {
     pub caller: Caller,
 }
 
-pub struct Caller(UnixStream);
+pub struct Caller {
+    stream: UnixStream,
+    /// It is root, or the user who attached remark.
+    pub is_owner: bool,
+    _place: OwnedSemaphorePermit,
+}
 
 impl Caller {
-    pub async fn reply(mut self, reply: Reply) {
-        self.send(reply).await;
+    pub async fn reply(self, reply: Reply) {
+        self.reply_with(&encode(&reply).unwrap_or_default()).await;
     }
 
-    /// For a reply that is not the last.
-    pub async fn send(&mut self, reply: Reply) {
+    /// With a reply that is encoded already.
+    pub async fn reply_with(mut self, line: &[u8]) {
         // A caller that has gone, or does not read, has only itself to blame.
-        if let Ok(line) = encode(&reply) {
-            timeout(PATIENCE, self.0.write_all(&line)).await.ok();
-        }
+        timeout(PATIENCE, self.stream.write_all(line)).await.ok();
     }
+
+    /// Tells the caller that its request is still under way, so that it does not give up.
+    pub fn ask_for_patience(&self) {
+        send_now(&self.stream, &Reply::Loading);
+    }
+}
+
+/// For a short line, which a socket takes whole or not at all.
+fn send_now(stream: &UnixStream, reply: &Reply) {
+    let flags = MsgFlags::MSG_DONTWAIT | MsgFlags::MSG_NOSIGNAL;
+    send(stream.as_raw_fd(), &encode(reply).unwrap_or_default(), flags).ok();
 }
 
 /// The right to manage an interface, which one process holds at a time.
@@ -83,29 +101,32 @@ impl Server {
 }
 
 async fn accept(listener: UnixListener, calls: mpsc::Sender<Call>) {
-    let [for_others, for_owners] = [(); 2].map(|()| Arc::new(Semaphore::new(MAX_CONNECTIONS)));
+    let [for_others, for_owners] =
+        [MAX_OF_OTHERS, MAX_OF_OWNERS].map(|most| Arc::new(Semaphore::new(most)));
     loop {
         if let Ok((stream, _)) = listener.accept().await {
             let is_owner =
                 stream.peer_cred().is_ok_and(|peer| [0, geteuid().as_raw()].contains(&peer.uid()));
             let places = if is_owner { &for_owners } else { &for_others };
-            if let Ok(place) = places.clone().try_acquire_owned() {
-                let calls = calls.clone();
-                tokio::spawn(async move {
-                    receive(stream, is_owner, calls).await;
-                    drop(place);
-                });
+            match places.clone().try_acquire_owned() {
+                Ok(place) => drop(tokio::spawn(receive(
+                    Caller { stream, is_owner, _place: place },
+                    calls.clone(),
+                ))),
+                Err(_) => send_now(
+                    &stream,
+                    &Reply::Failed("the instance has too many requests at once: try again".into()),
+                ),
             }
         }
         sleep(ACCEPT_PAUSE).await;
     }
 }
 
-async fn receive(mut stream: UnixStream, is_owner: bool, calls: mpsc::Sender<Call>) {
-    let Ok(request) = timeout(PATIENCE, read_request(&mut stream)).await else { return };
-    let caller = Caller(stream);
+async fn receive(mut caller: Caller, calls: mpsc::Sender<Call>) {
+    let Ok(request) = timeout(PATIENCE, read_request(&mut caller.stream)).await else { return };
     match request {
-        Ok(request) if is_owner || matches!(request, Request::Status) => {
+        Ok(request) if caller.is_owner || matches!(request, Request::Status) => {
             calls.send(Call { request, caller }).await.ok();
         }
         Ok(_) => {

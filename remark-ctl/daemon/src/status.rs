@@ -7,7 +7,7 @@ use remark_control::{
 use remark_types::Hook;
 use serde::{Deserialize, Serialize};
 
-use super::health::Problem;
+use super::health::{Problem, ProblemKind};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Status {
@@ -69,6 +69,9 @@ pub struct Status {
     /// The number of circuits, and what passes that belongs to none. Null without `--subscribers`.
     pub subscribers: Option<usize>,
     pub unknown_bps: Option<u64>,
+    /// The lists of flows, hosts and peers are empty, since whoever asked may not see them.
+    #[serde(default)]
+    pub addresses_hidden: bool,
     /// Under the fair price, with the heaviest first.
     pub heaviest_flows: Vec<HeavyFlow>,
     pub heaviest_hosts: Vec<HeavyHost>,
@@ -92,6 +95,24 @@ impl Status {
     pub fn links(&self) -> impl Iterator<Item = &Self> {
         std::iter::once(self)
             .chain(self.download.as_deref().filter(|it| it.direction != self.direction))
+    }
+
+    /// Leaves out whom others talk to, and what the daemon's files say, for a user who may not change it.
+    pub fn hide_addresses(&mut self) {
+        self.addresses_hidden = true;
+        (self.heaviest_flows, self.heaviest_hosts) = Default::default();
+        self.value.iter_mut().for_each(|value| value.flows.clear());
+        self.mlp.iter_mut().for_each(|mlp| mlp.peers.clear());
+        for problem in &mut self.problems {
+            let words = match problem.kind {
+                ProblemKind::ReloadRefused => "a reload was refused, and the old settings stay",
+                ProblemKind::RowsSkipped => "bad rows of the subscribers file are skipped",
+                _ => continue,
+            };
+            problem.message = format!("{words}; status tells root the cause");
+        }
+        self.problems.dedup_by(|one, other| one.message == other.message);
+        self.download.iter_mut().for_each(|download| download.hide_addresses());
     }
 
     /// The interface, with the direction if there is one.

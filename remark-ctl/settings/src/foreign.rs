@@ -29,28 +29,32 @@ const ATM: &str =
 const PTM: &str = "PTM carries 64/65 of the sync rate, so give a --rate under that";
 
 /// Groups of words, each with its hint.
-const OTHERS: [(&str, &str); 16] = [
+const OTHERS: [(&str, &str); 17] = [
     ("bandwidth unlimited autorate-ingress", "the link's capacity is --rate, as in --rate 100mbit"),
     (
-        "upload uplink egress",
+        "upload up upstream uplink ul egress",
         "the rate of what leaves is --upload, as in `remark-ctl attach wan0 --upload 19mbit --download 95mbit`",
     ),
     (
-        "download downlink ingress",
+        "download down downstream downlink dl ingress",
         "the rate of what arrives is --download, as in `remark-ctl attach wan0 --upload 19mbit --download 95mbit`",
     ),
     ("nat nonat", "write --nat on or --nat off; it is on with --upload or --download"),
     (
-        "start up add enable enabled",
+        "start add enable enabled",
         "start remark with `remark-ctl attach IFACE --rate RATE`, or `systemctl start remark@IFACE`",
     ),
     (
-        "stop down del delete disable",
+        "stop del delete disable",
         "stop remark with `remark-ctl detach IFACE`, or `systemctl stop remark@IFACE`",
     ),
     (
         "restart reload change replace",
         "change a running instance with `remark-ctl set IFACE`, or `systemctl reload remark@IFACE`",
+    ),
+    (
+        "daemon daemonize background fork foreground detach d",
+        "remark runs in the foreground; for the background, put the settings in /etc/remark/IFACE.toml and run `systemctl enable --now remark@IFACE`",
     ),
     ("show stats info", "see an instance with `remark-ctl status IFACE`"),
     (
@@ -88,7 +92,16 @@ fn normalised(word: &str) -> String {
     word.trim().trim_start_matches('-').to_lowercase().replace('_', "-")
 }
 
-/// For a word in the place of a command, a flag or a key.
+/// For a word in the place of a command, where `up` and `down` are not directions.
+pub fn command_hint(word: &str) -> Option<String> {
+    hint(match normalised(word).as_str() {
+        "up" => "start",
+        "down" => "stop",
+        _ => word,
+    })
+}
+
+/// For a word in the place of a flag or a key.
 pub fn hint(word: &str) -> Option<String> {
     let word = normalised(word);
     let other = OTHERS.iter().find(|(words, _)| words.split(' ').any(|known| known == word));

@@ -17,5 +17,6 @@ pub mod values;
 
 pub use file::Sources;
 pub use options::Options;
+pub use subscribers::Files;
 #[cfg(feature = "fuzz")]
 pub use subscribers::exercise;

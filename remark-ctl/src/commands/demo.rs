@@ -37,7 +37,7 @@ pub struct Demo {
 impl Demo {
     pub fn run(&self) -> Result<()> {
         let run = |label, trial: &Trial| {
-            let bar = Progress::start(label, trial.steps().into())?;
+            let bar = Progress::start(label, trial.steps().into())?.only_on_a_terminal();
             trial.run(|| bar.advance(1))
         };
         let trial = self.trial()?;

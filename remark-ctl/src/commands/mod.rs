@@ -6,10 +6,12 @@ mod demo;
 mod index;
 mod interface;
 mod load;
+mod log_queue;
 mod manual;
 mod output;
 mod progress;
 mod replay;
+mod short_help;
 mod sim;
 mod status;
 mod status_text;
@@ -45,6 +47,7 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     /// Manage an interface's queue until SIGINT, SIGTERM or `detach`
+    #[command(mut_args(short_help::shorten))]
     #[command(after_help = "Examples:\n  sudo remark-ctl attach eth0 --rate 100mbit\n  \
         sudo remark-ctl attach wan0 --upload 19mbit --download 95mbit")]
     Attach {
@@ -59,10 +62,14 @@ enum Command {
     },
     /// Change a running instance; settings that are not named stay as they are
     #[command(after_help = "Example:\n  sudo remark-ctl set eth0 --rate 50mbit --target 2ms")]
+    #[command(mut_args(short_help::shorten))]
     Set {
         /// The interface of the instance
         #[arg(value_name = "IFACE", value_parser = interface_name())]
         interface: String,
+        /// Read the subscribers' files, and take them even if over half of the circuits are gone
+        #[arg(long)]
+        force: bool,
         #[command(flatten)]
         sources: Sources,
     },
@@ -91,6 +98,7 @@ enum Command {
     Top(top::Arguments),
     /// Check the kernel, the privileges, an interface and the settings; changes nothing
     #[command(after_help = "Example:\n  sudo remark-ctl check eth0 --rate 100mbit")]
+    #[command(mut_args(short_help::shorten))]
     Check(check::Arguments),
     /// Run real TCP without and with remark, in network namespaces of its own
     #[command(after_help = "Example:\n  sudo remark-ctl demo --rate 50mbit --rtt 40ms --flows 4")]
@@ -136,7 +144,9 @@ enum Command {
 pub fn run() -> ExitCode {
     let cli = Cli::try_parse().unwrap_or_else(|error| with_foreign_hint(error).exit());
     output::start_logging();
-    output::exit_code(execute(cli.command))
+    let code = output::exit_code(execute(cli.command));
+    log_queue::drain();
+    code
 }
 
 /// Puts a hint for a word of cake or SQM in the place of clap's guess by spelling.
@@ -151,8 +161,10 @@ fn with_foreign_hint(mut error: clap::Error) -> clap::Error {
         |command: OsString| ["attach", "set", "check", "replay"].iter().any(|it| command == *it);
     let is_meant = kind == ContextKind::InvalidSubcommand
         || std::env::args_os().nth(1).is_some_and(takes_settings);
+    let hint_for =
+        if kind == ContextKind::InvalidSubcommand { foreign::command_hint } else { foreign::hint };
     if let Some(hint) =
-        error.get(kind).filter(|_| is_meant).and_then(|word| foreign::hint(&word.to_string()))
+        error.get(kind).filter(|_| is_meant).and_then(|word| hint_for(&word.to_string()))
     {
         error.remove(ContextKind::SuggestedArg);
         error.remove(ContextKind::SuggestedSubcommand);
@@ -163,8 +175,10 @@ fn with_foreign_hint(mut error: clap::Error) -> clap::Error {
 
 fn execute(command: Command) -> Result<()> {
     match command {
-        Command::Attach { interface, wait, sources } => daemon::attach(&interface, &sources, wait),
-        Command::Set { interface, sources } => set(&interface, &sources.read()?),
+        Command::Attach { interface, wait, sources } => {
+            daemon::attach(&interface, &sources, wait, log_queue::start)
+        }
+        Command::Set { interface, force, sources } => set(&interface, &sources.read()?, force),
         Command::Status(arguments) => arguments.run(),
         Command::Subscribers(arguments) => arguments.run(),
         Command::Detach { interface } => detach(&interface),
@@ -182,12 +196,13 @@ fn execute(command: Command) -> Result<()> {
     }
 }
 
-fn set(name: &str, changes: &Options) -> Result<()> {
+fn set(name: &str, changes: &Options, force: bool) -> Result<()> {
     ensure!(
-        *changes != Options::default(),
+        force || *changes != Options::default(),
         UsageError(format!("name a setting to change, as in `remark-ctl set {name} --target 2ms`"))
     );
-    for notice in Client::require(name)?.command(&Request::set(changes))? {
+    let request = if force { Request::ForceSet(changes.entries()) } else { Request::set(changes) };
+    for notice in Client::require(name)?.command(&request)? {
         warn!("{notice}");
     }
     Ok(())

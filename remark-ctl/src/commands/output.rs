@@ -59,7 +59,7 @@ pub fn exit_code(outcome: Result<()>) -> ExitCode {
 pub fn start_logging() {
     tracing_subscriber::fmt()
         .log_internal_errors(false)
-        .with_writer(io::stderr)
+        .with_writer(|| super::log_queue::Log)
         .event_format(Line { journal: std::env::var_os("JOURNAL_STREAM").is_some_and(is_stderr) })
         .init();
 }

@@ -13,7 +13,8 @@ const QUIET_START: Duration = Duration::from_secs(1);
 
 pub struct Progress {
     bar: ProgressBar,
-    logged_tenths: AtomicU64,
+    /// `None` if the log gets no such lines.
+    logged_tenths: Option<AtomicU64>,
 }
 
 impl Progress {
@@ -25,8 +26,13 @@ impl Progress {
         }
         Ok(Self {
             bar: bar.with_finish(ProgressFinish::AndClear),
-            logged_tenths: AtomicU64::new(0),
+            logged_tenths: Some(AtomicU64::new(0)),
         })
+    }
+
+    /// For work of a known length, of which a pipe needs no account.
+    pub fn only_on_a_terminal(self) -> Self {
+        Self { logged_tenths: None, ..self }
     }
 
     pub fn advance(&self, steps: u64) {
@@ -35,7 +41,7 @@ impl Progress {
         let tenths = (10 * bar.position()).checked_div(bar.length().unwrap_or(0)).unwrap_or(0);
         if bar.is_hidden()
             && bar.elapsed() > QUIET_START
-            && self.logged_tenths.fetch_max(tenths, Relaxed) < tenths
+            && self.logged_tenths.as_ref().is_some_and(|it| it.fetch_max(tenths, Relaxed) < tenths)
         {
             info!("{}: {}% done", bar.message(), 10 * tenths);
         }

@@ -53,6 +53,9 @@ pub fn describe(status: &Status) -> impl fmt::Display {
                 "  plans    {circuits} circuits; {unknown:.2} Mbit/s belongs to none, and only that is listed here"
             )?;
         }
+        if status.addresses_hidden {
+            writeln!(out, "  flows    only root and the user who attached remark see addresses")?;
+        }
         for host in &status.heaviest_hosts {
             let (address, rate, price) = (host.address, host.rate_bps as f64 / 1e6, host.price);
             writeln!(out, "  host     {address}: {rate:.2} Mbit/s, price {price:.6}")?;

@@ -25,11 +25,13 @@ const TARGETS_MS: [f64; 20] = [
     0.1, 0.2, 0.5, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 8.0, 10.0, 15.0, 20.0, 30.0, 50.0, 100.0, 200.0,
     500.0, 1_000.0, 10_000.0,
 ];
+/// A second press of `p` counts as a yes to its warning for this long.
+const CONFIRMATION_TIME: Duration = Duration::from_secs(5);
 const PRICE_STEP: f64 = 1.25;
-/// Where a price of 0 goes at its first step up.
+/// Under this a price is as good as none. The arrows take a pinned price no lower.
 const LEAST_PRICE: f64 = 0.001;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 enum Action {
     RaiseTarget,
     LowerTarget,
@@ -114,7 +116,7 @@ fn show(
 /// Polls the instance and carries out the keys, until nobody listens.
 fn talk(name: &str, actions: &Receiver<Order>, news: &Sender<Change>) -> Option<()> {
     let status = || Client::require(name)?.status();
-    let mut listed = None;
+    let (mut listed, mut warned_at) = (None, None::<Instant>);
     loop {
         news.send(Change::Status(status().map(Box::new))).ok()?;
         if let Some(query) = &listed {
@@ -129,8 +131,17 @@ fn talk(name: &str, actions: &Receiver<Order>, news: &Sender<Change>) -> Option<
                 continue;
             }
         };
-        let carry_out = || -> Result<String> {
-            let (key, value) = action.change(&status()?)?;
+        let mut carry_out = || -> Result<String> {
+            let status = status()?;
+            let is_confirmed = warned_at.take().is_some_and(|at| at.elapsed() < CONFIRMATION_TIME);
+            if action == Action::PinOrRelease
+                && !is_confirmed
+                && let Some(warning) = warning_before_pinning(&status)
+            {
+                warned_at = Some(Instant::now());
+                return Ok(warning);
+            }
+            let (key, value) = action.change(&status)?;
             let change = Options::from_entries([(key.into(), value.clone())].into())
                 .map_err(anyhow::Error::msg)?;
             Client::require(name)?.command(&Request::set(&change))?;
@@ -138,6 +149,20 @@ fn talk(name: &str, actions: &Receiver<Order>, news: &Sender<Change>) -> Option<
         };
         news.send(Change::Answer(carry_out().unwrap_or_else(|error| format!("{error:#}")))).ok()?;
     }
+}
+
+/// A link with room has a price of 0, and one that is pinned there never signals again. An instance has
+/// one pinned price, which both directions take from the upload.
+fn warning_before_pinning(status: &Status) -> Option<String> {
+    let is_two_way = status.links().count() > 1;
+    let harm = match (status.price < LEAST_PRICE, is_two_way) {
+        _ if status.pinned => return None,
+        (true, true) => "a price pinned at 0 turns remark off in both directions",
+        (true, false) => "a price pinned at 0 turns remark off",
+        (false, true) => "both directions would get the upload's price",
+        (false, false) => return None,
+    };
+    Some(format!("{harm}; p again pins it"))
 }
 
 impl Action {
@@ -155,7 +180,7 @@ impl Action {
             Self::PinOrRelease => pin(price),
             _ if !status.pinned => anyhow::bail!("press p to pin the price first"),
             Self::RaisePrice => pin((price * PRICE_STEP).max(LEAST_PRICE)),
-            Self::LowerPrice => pin(if price > LEAST_PRICE { price / PRICE_STEP } else { 0.0 }),
+            Self::LowerPrice => pin((price / PRICE_STEP).max(LEAST_PRICE.min(price))),
         })
     }
 }

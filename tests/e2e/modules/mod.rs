@@ -146,7 +146,7 @@ fn the_service_waits_for_the_nics_link_and_takes_its_speed() {
 #[test]
 #[ignore = "needs root: cargo xtask test"]
 fn dctcp_as_ect_1_shares_the_link_with_cubic() {
-    let accurate = if kernel_version() >= [6, 18] { "--accurate-ecn" } else { "" };
+    let accurate = if kernel_version() >= [7, 0] { "--accurate-ecn" } else { "" };
     let flows = "--flows 1 --beside congestion=dctcp,l4s=on";
     let trial = format!("trial --let-idle --rate 4mbit --rtt 40ms {flows} {accurate}");
     let groups = remark(&trial).json()["groups"].take();

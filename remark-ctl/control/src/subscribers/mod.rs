@@ -7,5 +7,5 @@ mod steering;
 mod table;
 
 pub use ranges::flatten;
-pub use steering::{CircuitUse, Steering, Succession, Totals, Use};
+pub use steering::{Bequest, CircuitUse, Steering, Succession, Totals, Use};
 pub use table::{Both, Capacities, Circuit, Node, Plan, SubscriberTable, Subscribers};

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use remark_common::params::fair::LEVEL_BITS;
 use remark_common::state::circuit::{Allowance, Circuit, CircuitTable, Tally};
+use remark_types::canonical;
 use remark_types::units::Rate;
 
 use super::sharing::{Claim, Link, share, share_link};
@@ -27,7 +28,7 @@ const GREEDY_SHARE: f64 = 0.6;
 /// A full link lets it exceed the new rate by so little that the credit would last for seconds.
 const CUT: f32 = 0.9;
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Totals {
     pub packets: u64,
     pub bytes: u64,
@@ -89,19 +90,25 @@ pub struct Steering {
 
 /// Which circuit and node of a new table each of an old one has become, by ids and names.
 pub struct Succession {
-    pub from: SubscriberTable,
     circuits: Vec<Option<u32>>,
     nodes: Vec<Option<u32>>,
+}
+
+/// The totals of an old table's circuit or node, for the one that it has become.
+pub struct Bequest(Heir, Totals);
+
+enum Heir {
+    Circuit(u32),
+    Node(u32),
 }
 
 impl Succession {
     pub fn new(old: &SubscriberTable, new: &SubscriberTable) -> Self {
         fn heirs<T>(old: &[T], new: &[T], name: impl Fn(&T) -> &str) -> Vec<Option<u32>> {
-            let places: HashMap<_, _> = new.iter().map(&name).zip(0..).collect();
-            old.iter().map(|it| places.get(name(it)).copied()).collect()
+            let places: HashMap<_, _> = new.iter().map(|it| canonical(name(it))).zip(0..).collect();
+            old.iter().map(|it| places.get(&canonical(name(it))).copied()).collect()
         }
         Self {
-            from: old.clone(),
             circuits: heirs(&old.circuits, &new.circuits, |circuit| &circuit.id),
             nodes: heirs(&old.nodes, &new.nodes, |node| &node.name),
         }
@@ -129,7 +136,8 @@ impl Steering {
         }
     }
 
-    /// Takes over the totals, and the debts of the busy circuits, before packets turn to `plane`.
+    /// Takes over the rates and the debts of the busy circuits, before packets turn to `plane`. The totals
+    /// follow by [`Self::inherit`], so this takes no time for a circuit that is idle.
     pub fn succeed(
         &mut self,
         plane: &mut dyn CircuitTable,
@@ -138,42 +146,37 @@ impl Steering {
     ) {
         old.count(old_plane);
         (self.clock, self.waiting, self.unknown) = (old.clock, old.waiting, old.unknown);
+        let totals = Totals::default();
         for (node, heir) in old.nodes.iter().zip(&succession.nodes) {
-            heir.inspect(|heir| self.nodes[*heir as usize] = *node);
+            heir.inspect(|heir| self.nodes[*heir as usize] = Use { totals, ..*node });
         }
-        for ((was, heir), old_slot) in old.circuits.iter().zip(&succession.circuits).zip(0..) {
-            let Some(slot) = *heir else { continue };
-            let now = &mut self.circuits[slot as usize];
-            now.totals = was.totals;
-            if was.is_busy {
-                let (record, allowed) = (old_plane.read(old_slot), was.allowed.min(now.allowed));
-                *now = Followed {
-                    seen: counts_of(&record),
-                    allowed,
-                    node: now.node,
-                    min: now.min,
-                    max: now.max,
-                    ..*was
-                };
-                plane.write(slot, record);
-                plane.allow(slot, Allowance::new(allowed.into()));
-                self.busy.push(slot);
-            }
+        for &old_slot in &old.busy {
+            let Some(slot) = succession.circuits[old_slot as usize] else { continue };
+            let (was, now) = (&old.circuits[old_slot as usize], &mut self.circuits[slot as usize]);
+            let (record, allowed) = (old_plane.read(old_slot), was.allowed.min(now.allowed));
+            let Followed { node, min, max, .. } = *now;
+            *now = Followed { totals, seen: counts_of(&record), allowed, node, min, max, ..*was };
+            plane.write(slot, record);
+            plane.allow(slot, Allowance::new(allowed.into()));
+            self.busy.push(slot);
         }
     }
 
-    /// Adds what `old` has counted since [`Self::succeed`], once no packet is left on its way there.
-    pub fn collect(
-        &mut self,
-        (old, old_plane): (&mut Self, &mut dyn CircuitTable),
-        succession: &Succession,
-    ) {
-        old.circuits.iter_mut().for_each(|circuit| circuit.totals = Totals::default());
-        old.count(old_plane);
-        for &slot in &old.busy {
-            if let Some(heir) = succession.circuits[slot as usize] {
-                self.add(heir, old.circuits[slot as usize].totals);
-            }
+    /// All that this table has counted, for its successor. Call [`Self::count`] first, once no packet is
+    /// left on its way here.
+    pub fn bequests(&self, succession: &Succession) -> impl Iterator<Item = Bequest> {
+        let circuits = self.circuits.iter().zip(&succession.circuits);
+        let nodes = self.nodes.iter().zip(&succession.nodes);
+        let circuits =
+            circuits.filter_map(|(it, heir)| Some(Bequest(Heir::Circuit((*heir)?), it.totals)));
+        let nodes = nodes.filter_map(|(it, heir)| Some(Bequest(Heir::Node((*heir)?), it.totals)));
+        circuits.chain(nodes).filter(|bequest| bequest.1 != Totals::default())
+    }
+
+    pub fn inherit(&mut self, Bequest(heir, totals): Bequest) {
+        match heir {
+            Heir::Circuit(slot) => self.circuits[slot as usize].totals += totals,
+            Heir::Node(place) => self.nodes[place as usize].totals += totals,
         }
     }
 

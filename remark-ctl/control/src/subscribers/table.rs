@@ -62,6 +62,11 @@ impl<T> Both<T> {
 }
 
 impl Subscribers {
+    /// All that whoever has given the files should be told.
+    pub fn warnings(&self) -> impl Iterator<Item = &String> {
+        self.notices.iter().chain(&self.skipped)
+    }
+
     /// The slot of the circuit that has this address.
     pub fn owner(&self, address: IpAddr) -> Option<u32> {
         let after = self.ranges.partition_point(|range| range.start <= address.into());

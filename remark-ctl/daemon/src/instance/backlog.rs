@@ -1,9 +1,9 @@
-//! The three sources of backlog.
+//! Reads the real qdiscs of a link, and keeps its shaper if it has one.
 
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use remark_control::{Queue, Sample, Settings, VirtualQueue};
+use remark_control::{Queue, Settings};
 use remark_linux::link::{Netlink, Pacing, Qdisc, Qdiscs};
 use remark_types::Hook;
 use tracing::warn;
@@ -21,8 +21,6 @@ const MAX_PAUSE: Duration = Duration::from_millis(200);
 pub struct Backlog {
     /// Under `--queue shape`.
     shaping: Option<Shaping>,
-    /// The queue itself under `--queue virtual`; otherwise it stands in between two readings.
-    computed: VirtualQueue,
     /// As last read.
     qdiscs: Qdiscs,
     next_reading: Option<Instant>,
@@ -48,18 +46,12 @@ impl Backlog {
         self.shaping.as_mut().map_or(Ok(()), |it| it.follow(settings, device, netlink))
     }
 
-    /// The same on a new device.
-    pub fn shape_anew(
-        &mut self,
-        settings: &Settings,
-        device: &QueueDevice,
-        netlink: &mut Netlink,
-    ) -> Result<()> {
+    /// For a device that has taken the place of the last.
+    pub fn forget_shaper(&mut self) {
         self.shaping.iter_mut().for_each(Shaping::forget);
-        self.shape(settings, device, netlink)
     }
 
-    /// Reads the qdiscs where no period does, and follows a change of MTU.
+    /// Reads the qdiscs where no period does, follows a change of MTU, and mends the lanes' filter.
     pub fn refresh(
         &mut self,
         settings: &Settings,
@@ -71,7 +63,8 @@ impl Backlog {
         }
         let is_there = self.qdiscs.root().is_some_and(Qdisc::is_remarks_shaper);
         if let Some(shaping) = self.shaping.as_mut().filter(|_| is_there)
-            && let Err(error) = shaping.follow(settings, device, netlink)
+            && let Err(error) = (shaping.follow(settings, device, netlink))
+                .and_then(|()| shaping.mend_filter(&self.qdiscs, device, netlink))
         {
             warn!("{error:#}");
         }
@@ -101,22 +94,21 @@ impl Backlog {
         })
     }
 
-    /// The backlog in bytes at the end of the period that `sample` describes.
+    /// The backlog in bytes. `None` for a virtual queue, and between two readings that are far apart.
     pub fn measure(
         &mut self,
-        sample: &Sample,
         settings: &Settings,
         device: &QueueDevice,
         netlink: &mut Netlink,
-    ) -> Result<f64> {
-        if settings.link.queue == Queue::Virtual
-            || self.next_reading.is_some_and(|at| Instant::now() < at)
-        {
-            return Ok(self.computed.follow(sample, &settings.link));
-        }
-        let bytes = self.read(settings, device, netlink)?;
-        self.computed = VirtualQueue::holding(bytes);
-        Ok(bytes)
+    ) -> Result<Option<f64>> {
+        let is_due = settings.link.queue != Queue::Virtual
+            && self.next_reading.is_none_or(|at| Instant::now() >= at);
+        is_due.then(|| self.read(settings, device, netlink)).transpose()
+    }
+
+    /// The longest packet that the shaper takes as it is, or 0 if there is none.
+    pub fn whole_bytes(&self) -> u32 {
+        self.shaping.as_ref().map_or(0, Shaping::whole_bytes)
     }
 
     /// Returns what waits for the link, in the link's own bytes.
@@ -140,7 +132,9 @@ impl Backlog {
         self.waiting_bytes = waiting.bytes as f64;
         let cost = settings.handling.cost(framing);
         let leftover = self.shaping.as_ref().map_or(0, Shaping::leftover_bytes);
-        let longest = cost.of(leftover.max(2 * framing.frame_bytes).into(), 1) as u32;
+        let longest = cost
+            .of(leftover.max(device.misfit_bytes).max(2 * framing.frame_bytes).into(), 1)
+            as u32;
         let sent = qdiscs.root().map_or(0, |root| root.sent_bytes);
         let is_stuck =
             self.drain.is_stuck(now, self.waiting_bytes, sent, longest, settings.link.rate);

@@ -4,14 +4,17 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use remark_common::params::Features;
-use remark_control::{Controller, Direction, Queue, Sample, Settings};
-use remark_linux::bpf::{Attachment, CircuitMaps, DataPlane, Variant};
-use remark_linux::link::{FilterRole, Interface, LinkEvent, Netlink, Watch};
+use remark_control::{Controller, Direction, Queue, Settings};
+use remark_linux::bpf::{Attachment, CircuitMaps, Pipeline, Variant};
+use remark_linux::link::{self, FilterRole, Interface, LinkEvent, Netlink, Watch};
+use remark_types::Hook;
 use tracing::{error, warn};
 
 use super::backlog::Backlog;
+use super::firewall::Obstacle;
 use super::ports::Ports;
 use super::redirect::Redirect;
+use super::sentry::Sentry;
 use super::shaping::{QueueDevice, Shaping};
 
 /// Dropping it leaves the interface as it was found.
@@ -68,13 +71,14 @@ impl Installation {
         interface: Interface,
         netlink: Netlink,
         settings: &Settings,
-        plane: &mut DataPlane,
+        pipeline: &mut Pipeline,
+        sentry: &Sentry,
     ) -> Result<Self> {
         let watch =
             Watch::open(interface.index).context("cannot listen for changes of the interface")?;
         let is_download = settings.direction == Some(Direction::Download);
         let is_shaped = settings.link.queue == Queue::Shape;
-        let lane_filter = is_shaped.then(|| plane.lane_filter()).transpose()?;
+        let lane_filter = is_shaped.then(|| pipeline.lane_filter()).transpose()?;
         let (backlog, ports) = (Backlog::new(lane_filter.map(Shaping::new)), Ports::default());
         let mut this = Self {
             interface,
@@ -90,8 +94,9 @@ impl Installation {
             is_gone: false,
         };
         if is_download && is_shaped {
-            this.redirect = Some(Redirect::new(plane.gate()?, &this.interface, &mut this.netlink)?);
-            this.start_redirect(settings)?;
+            this.redirect =
+                Some(Redirect::new(pipeline, sentry, &this.interface, &mut this.netlink)?);
+            this.tend_redirect(settings)?;
         }
         Ok(this)
     }
@@ -100,10 +105,15 @@ impl Installation {
         self.is_gone
     }
 
+    /// Asks the kernel, for when a request has failed. An interface that cannot be asked for is there.
+    pub fn is_there(&mut self) -> bool {
+        !matches!(self.netlink.interface_at(self.interface.index), Ok(None))
+    }
+
     /// Gives the interface the programs and the queue that `settings` need.
-    pub fn equip(&mut self, settings: &Settings, plane: &mut DataPlane) -> Result<()> {
+    pub fn equip(&mut self, settings: &Settings, pipeline: &mut Pipeline) -> Result<()> {
         self.shape(settings)?;
-        self.attach_programs(settings, plane)
+        self.attach_programs(settings, pipeline)
     }
 
     pub fn shape(&mut self, settings: &Settings) -> Result<()> {
@@ -111,23 +121,31 @@ impl Installation {
     }
 
     /// Puts remark's programs ahead of any that have come since.
-    pub fn go_first(&mut self, settings: &Settings, plane: &mut DataPlane) -> Result<()> {
+    pub fn go_first(&mut self, settings: &Settings, pipeline: &mut Pipeline) -> Result<()> {
         (self.attachment, self.reverse) = (None, None);
         self.netlink.remove_filters(self.interface.index, Some(self.role))?;
-        self.attach_programs(settings, plane)
+        self.attach_programs(settings, pipeline)
     }
 
-    /// The backlog in bytes at the end of the period that `sample` describes.
-    pub fn measure(&mut self, sample: &Sample, settings: &Settings) -> Result<f64> {
+    /// The backlog in bytes, if there is a real one and it is time to read it.
+    pub fn measure(&mut self, settings: &Settings) -> Result<Option<f64>> {
         if self.redirect.as_ref().is_some_and(Redirect::has_news) {
-            self.tend_redirect(settings);
+            self.tend_redirect(settings)?;
         }
-        self.backlog.measure(sample, settings, &self.queue_device(settings), &mut self.netlink)
+        self.backlog.measure(settings, &self.queue_device(settings), &mut self.netlink)
     }
 
-    /// All that has entered the ifb device, if there is one.
+    /// What keeps the download from its shaper.
+    pub fn obstacle(&self) -> Option<&Obstacle> {
+        self.redirect.as_ref()?.obstacle.as_ref()
+    }
+
+    /// All that has entered the ifb device, while packets are to go through one.
     pub fn redirected_bytes(&self) -> Option<u64> {
-        self.redirect.as_ref().map(|_| self.backlog.entered_bytes())
+        self.redirect
+            .as_ref()
+            .filter(|it| it.obstacle.is_none())
+            .map(|_| self.backlog.entered_bytes())
     }
 
     /// What has happened to the interface since the last call.
@@ -139,15 +157,19 @@ impl Installation {
         event
     }
 
-    /// Reads the interface again, and follows a change of its name or MTU.
-    pub fn refresh(&mut self, settings: &Settings) -> Result<()> {
+    /// Reads the interface again, follows a change of its name or MTU, and puts back what is missing.
+    pub fn refresh(&mut self, settings: &Settings, pipeline: &mut Pipeline) -> Result<()> {
         let Some(current) = self.netlink.interface_at(self.interface.index)? else {
             self.let_go();
             return Ok(());
         };
         self.interface = current;
         self.ports.add(&self.netlink.ports(&self.interface)?, settings.handling.hook);
-        self.tend_redirect(settings);
+        if self.has_lost_its_filter(settings)? {
+            warn!("remark's filter on {} was removed; putting it back", self.interface.name);
+            self.go_first(settings, pipeline)?;
+        }
+        self.tend_redirect(settings)?;
         self.backlog.refresh(settings, &self.queue_device(settings), &mut self.netlink)
     }
 
@@ -181,22 +203,38 @@ impl Installation {
     fn queue_device(&self, settings: &Settings) -> QueueDevice {
         let device = self.redirect.as_ref().map_or(&self.interface, |redirect| &redirect.ifb);
         let framing = self.interface.framing(settings.handling.hook);
-        QueueDevice { index: device.index, name: device.name.clone(), framing }
+        let misfit_bytes = self.redirect.as_ref().map_or(0, |redirect| redirect.misfit_bytes);
+        QueueDevice { index: device.index, name: device.name.clone(), framing, misfit_bytes }
     }
 
-    fn start_redirect(&mut self, settings: &Settings) -> Result<()> {
-        self.backlog.shape_anew(settings, &self.queue_device(settings), &mut self.netlink)?;
-        self.redirect.as_mut().map_or(Ok(()), |it| it.start(&self.interface, &mut self.netlink))
+    /// After a failure packets go straight on, and the next reading tries again.
+    fn tend_redirect(&mut self, settings: &Settings) -> Result<()> {
+        let Some(redirect) = &mut self.redirect else { return Ok(()) };
+        let known_misfit = redirect.misfit_bytes;
+        if redirect.tend(&self.interface, &mut self.netlink)? {
+            self.backlog.forget_shaper();
+        }
+        if redirect.misfit_bytes != known_misfit || self.backlog.whole_bytes() == 0 {
+            self.shape(settings)?;
+        }
+        let (whole_bytes, netlink) = (self.backlog.whole_bytes(), &mut self.netlink);
+        self.redirect.as_mut().map_or(Ok(()), |it| it.steer(&self.interface, whole_bytes, netlink))
     }
 
-    /// A failure is only logged: packets go straight on meanwhile, and the next reading tries again.
-    fn tend_redirect(&mut self, settings: &Settings) {
-        let Some(redirect) = &mut self.redirect else { return };
-        let outcome = match redirect.tend(&self.interface, &mut self.netlink) {
-            Ok(true) => self.start_redirect(settings),
-            other => other.map(drop),
+    /// Before TCX a program hangs from a filter, which `tc filter del` takes away with the operator's own.
+    fn has_lost_its_filter(&mut self, settings: &Settings) -> Result<bool> {
+        let side = if settings.handling.hook == Hook::Egress {
+            link::Direction::Egress
+        } else {
+            link::Direction::Ingress
         };
-        outcome.unwrap_or_else(|error| warn!("{error:#}"));
+        Ok(match self.attachment {
+            Some(Attachment::Filter(_)) => {
+                !self.netlink.has_filter(self.interface.index, side, self.role)?
+            }
+            Some(_) => false,
+            None => true,
+        })
     }
 
     /// An interface that has only moved to another namespace must not keep the programs.
@@ -204,16 +242,17 @@ impl Installation {
         (self.attachment, self.reverse, self.is_gone) = (None, None, true);
     }
 
-    fn attach_programs(&mut self, settings: &Settings, plane: &mut DataPlane) -> Result<()> {
+    fn attach_programs(&mut self, settings: &Settings, pipeline: &mut Pipeline) -> Result<()> {
         let features = features(settings, &self.interface);
-        plane
+        pipeline
             .switch(Variant { features, circuits: self.circuits.clone() }, &mut self.attachment)?;
         if self.attachment.is_none() {
-            self.attachment = Some(plane.attach(self.role, &self.interface, &mut self.netlink)?);
+            self.attachment =
+                Some(pipeline.attach(self.role, &self.interface, &mut self.netlink)?);
         }
         if self.reverse.is_none() && settings.needs_reverse() {
             self.reverse =
-                Some(plane.attach_reverse(self.role, &self.interface, &mut self.netlink)?);
+                Some(pipeline.attach_reverse(self.role, &self.interface, &mut self.netlink)?);
         }
         Ok(())
     }

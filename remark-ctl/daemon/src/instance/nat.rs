@@ -6,11 +6,9 @@ use std::io;
 use anyhow::Result;
 use remark_common::wire::Tuple;
 use remark_control::{Fair, Fairness, Inside, Settings};
-use remark_linux::bpf::Tables;
+use remark_linux::bpf::Questions;
 use remark_linux::link::Conntrack;
 use remark_settings::Options;
-
-use super::heaviest::ends;
 
 /// Opened when settings first need it, since that makes the kernel load a module.
 #[derive(Default)]
@@ -42,10 +40,10 @@ impl Nat {
     }
 
     /// A flow that conntrack does not know keeps the address that it shows.
-    pub fn answer(&mut self, fairness: Fairness, tables: &mut Tables) -> Result<()> {
+    pub fn answer(&mut self, fairness: Fairness, questions: &mut Questions) -> Result<()> {
         let Some(Ok(conntrack)) = self.0.get_mut().filter(|_| fairness.nat) else { return Ok(()) };
-        tables.answer(|tuple: &Tuple| {
-            let mut inward = ends(tuple);
+        questions.answer(|tuple: &Tuple| {
+            let mut inward = tuple.ends();
             if fairness.inside == Inside::Source {
                 inward.reverse();
             }

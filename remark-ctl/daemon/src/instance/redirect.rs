@@ -1,48 +1,67 @@
-//! Keeps the download's ifb device there and up, and the packets going through it.
+//! Keeps the download's ifb device there and up, and the packets going through it while that disturbs
+//! nothing of the operator's.
 
 use std::os::fd::AsFd;
 
 use anyhow::{Context, Result};
-use remark_linux::bpf::Gate;
-use remark_linux::link::{FilterRole, Interface, LinkEvent, Netlink, Watch};
-use tracing::warn;
+use remark_linux::bpf::{Gate, Pipeline};
+use remark_linux::link::{Direction, FilterRole, Interface, LinkEvent, Netlink, Watch};
+use tracing::{info, warn};
 
+use super::firewall::Obstacle;
+use super::sentry::Sentry;
+
+pub const ON_IFB: &str = "the download is shaped on an ifb device, where a capture on `any` sees each packet a second time";
 pub const NO_IFB: &str = "the kernel lacks ifb or act_mirred, so the download has a virtual queue, \
     which fills about 94% of --download";
 
 pub struct Redirect {
     pub ifb: Interface,
+    /// While there is one, packets go straight on.
+    pub obstacle: Option<Obstacle>,
+    /// The longest packet that has come, and that no shaper can split.
+    pub misfit_bytes: u32,
     watch: Watch,
     gate: Gate,
-    is_started: bool,
+    sentry: Sentry,
+    /// What the ruleset had in the way, at which count of its changes, for which name of the interface.
+    in_ruleset: Option<((u64, String), Option<Obstacle>)>,
+    /// The device that the filter leads to.
+    filter_to: Option<u32>,
 }
 
 impl Redirect {
-    /// Makes the device. No packet goes through it before [`Self::start`].
-    pub fn new(gate: Gate, served: &Interface, netlink: &mut Netlink) -> Result<Self> {
-        let (ifb, watch) = make_device(served, netlink)?;
-        Ok(Self { ifb, watch, gate, is_started: false })
-    }
-
-    pub fn start(&mut self, served: &Interface, netlink: &mut Netlink) -> Result<()> {
-        netlink.redirect(served.index, self.ifb.index, self.gate.as_fd()).with_context(|| {
-            format!("cannot redirect what arrives on {} to {}", served.name, self.ifb.name)
-        })?;
-        self.gate.open_to(self.ifb.index)?;
-        self.is_started = true;
-        Ok(())
+    /// Makes the device. No packet goes through it before [`Self::steer`].
+    pub fn new(
+        pipeline: &mut Pipeline,
+        sentry: &Sentry,
+        served: &Interface,
+        netlink: &mut Netlink,
+    ) -> Result<Self> {
+        let (gate, switch) = pipeline.gate()?;
+        sentry.guard(switch);
+        let ((ifb, watch), sentry) = (make_device(served, netlink)?, sentry.clone());
+        Ok(Self {
+            ifb,
+            obstacle: None,
+            misfit_bytes: 0,
+            watch,
+            gate,
+            sentry,
+            in_ruleset: None,
+            filter_to: None,
+        })
     }
 
     pub fn has_news(&self) -> bool {
         self.watch.event() != LinkEvent::Nothing
     }
 
-    /// Undoes what others have done. Tells whether the device is a new one, which needs its shaper
-    /// and a [`Self::start`].
+    /// Undoes what others have done to the device. Tells whether it is one that has no shaper yet.
     pub fn tend(&mut self, served: &Interface, netlink: &mut Netlink) -> Result<bool> {
+        self.misfit_bytes = self.gate.longest_misfit()?;
         let Some(current) = netlink.interface_at(self.ifb.index)? else {
             warn!("{}, the download's ifb device, was deleted; making it again", self.ifb.name);
-            self.is_started = false;
             (self.ifb, self.watch) = make_device(served, netlink)?;
             return Ok(true);
         };
@@ -51,11 +70,59 @@ impl Redirect {
             warn!("{}, the download's ifb device, was set down; bringing it up", self.ifb.name);
             netlink.bring_up(&self.ifb.name)?;
         }
-        if self.is_started && !netlink.has_filter(served.index, FilterRole::Redirect)? {
-            warn!("the download's redirect on {} was removed; putting it back", served.name);
-            self.start(served, netlink)?;
+        Ok(false)
+    }
+
+    /// Sends the packets through the device if nothing is in the way, and otherwise straight on. Its shaper
+    /// takes packets of up to `whole_bytes` as they are.
+    pub fn steer(
+        &mut self,
+        served: &Interface,
+        whole_bytes: u32,
+        netlink: &mut Netlink,
+    ) -> Result<()> {
+        let (changes, is_first) = (self.sentry.changes(), self.in_ruleset.is_none());
+        let obstacle = match self.read_ruleset(served, changes) {
+            None => Obstacle::on_device(served, netlink)?,
+            found => found,
+        };
+        // At the start, the instance's notices tell of it.
+        if obstacle != self.obstacle && !is_first {
+            match &obstacle {
+                Some(obstacle) => warn!("{obstacle}"),
+                None => info!("the download on {} is shaped again", served.name),
+            }
         }
-        Ok(!self.is_started)
+        self.obstacle = obstacle;
+        if self.obstacle.is_some() {
+            return self.sentry.shut();
+        }
+        self.gate.admit_whole(whole_bytes)?;
+        self.put_filter(served, netlink)?;
+        self.sentry.open_to(self.ifb.index, changes)
+    }
+
+    fn read_ruleset(&mut self, served: &Interface, changes: u64) -> Option<Obstacle> {
+        let now = (changes, served.name.clone());
+        self.in_ruleset.take_if(|(then, found)| {
+            *then != now || matches!(found, Some(Obstacle::UnreadRuleset(_)))
+        });
+        self.in_ruleset.get_or_insert_with(|| (now, Obstacle::in_ruleset(served))).1.clone()
+    }
+
+    fn put_filter(&mut self, served: &Interface, netlink: &mut Netlink) -> Result<()> {
+        if self.filter_to == Some(self.ifb.index) {
+            if netlink.has_filter(served.index, Direction::Ingress, FilterRole::Redirect)? {
+                return Ok(());
+            }
+            warn!("the download's redirect on {} was removed; putting it back", served.name);
+        }
+        self.filter_to = None;
+        netlink.redirect(served.index, self.ifb.index, self.gate.as_fd()).with_context(|| {
+            format!("cannot redirect what arrives on {} to {}", served.name, self.ifb.name)
+        })?;
+        self.filter_to = Some(self.ifb.index);
+        Ok(())
     }
 }
 

@@ -19,6 +19,8 @@ pub struct QueueDevice {
     pub name: String,
     /// Always that of the interface.
     pub framing: Framing,
+    /// The longest packet that has come for it, and that no shaper can split.
+    pub misfit_bytes: u32,
 }
 
 pub struct Shaping {
@@ -29,7 +31,8 @@ pub struct Shaping {
     leftovers_end: u64,
     missing_since: Option<Instant>,
     failed_at: Option<Instant>,
-    has_warned_of_lanes: bool,
+    /// Setting the lanes has not failed, as it does on a kernel without their modules.
+    has_lanes: bool,
 }
 
 impl Shaping {
@@ -40,7 +43,7 @@ impl Shaping {
             leftovers_end: 0,
             missing_since: None,
             failed_at: None,
-            has_warned_of_lanes: false,
+            has_lanes: true,
         }
     }
 
@@ -61,6 +64,8 @@ impl Shaping {
             frame_bytes: framing.frame_bytes,
             cost: settings.handling.cost(framing),
             leftover_bytes: old.map_or(0, |old| old.leftover_bytes),
+            // In steps, so that a flow whose packets grow does not change the shaper each time.
+            whole_bytes: device.misfit_bytes.min(Shaper::MAX_PACKET_BYTES).next_power_of_two(),
         };
         if old == Some(shaper) {
             return Ok(());
@@ -79,6 +84,25 @@ impl Shaping {
     /// The longest that a packet in the queue can be, beside a frame.
     pub fn leftover_bytes(&self) -> u32 {
         self.set.as_ref().map_or(0, |(shaper, _)| shaper.leftover_bytes)
+    }
+
+    pub fn whole_bytes(&self) -> u32 {
+        self.set.as_ref().map_or(0, |(shaper, _)| shaper.longest_new_packet_bytes())
+    }
+
+    /// Without its filter, all packets would take the standing lane. No list of qdiscs shows that.
+    pub fn mend_filter(
+        &mut self,
+        qdiscs: &Qdiscs,
+        device: &QueueDevice,
+        netlink: &mut Netlink,
+    ) -> Result<()> {
+        let Some((shaper, _)) = self.set.as_ref().filter(|_| self.has_lanes) else { return Ok(()) };
+        if !netlink.lacks_lane_filter(device.index, qdiscs)? {
+            return Ok(());
+        }
+        warn!("the filter of the shaper's lanes on {} was removed; putting it back", device.name);
+        self.apply(*shaper, Repair::Gentle, device, netlink)
     }
 
     /// Acts on a new reading. A failure is only logged, since others may be changing the qdiscs too.
@@ -163,8 +187,8 @@ impl Shaping {
             netlink.change_shaper(index, &shaper).with_context(changing)?;
         }
         let lanes = netlink.set_lanes(index, &shaper, self.lane_filter.as_fd(), repair);
-        if let Err(error) = lanes
-            && !std::mem::replace(&mut self.has_warned_of_lanes, true)
+        if std::mem::replace(&mut self.has_lanes, lanes.is_ok())
+            && let Err(error) = lanes
         {
             warn!(
                 "control traffic and sparse flows cannot go ahead on {name}, which takes the kernel's sch_htb and cls_bpf: {error}"

@@ -37,7 +37,7 @@ impl fmt::Display for Reason {
             Self::Given => "the queue is as given",
             Self::Arriving => "a virtual queue, since this hook has no qdisc after it",
             Self::Subscribers => "a virtual queue, so that circuits share no lock",
-            Self::Download => "the download is shaped on an ifb device",
+            Self::Download => super::redirect::ON_IFB,
             Self::NoIfb => super::redirect::NO_IFB,
             Self::OperatorsQdisc => "the existing queue, since someone configured its qdisc",
             Self::FastAndMultiQueue => {

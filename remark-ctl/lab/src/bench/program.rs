@@ -166,12 +166,13 @@ impl Rig {
             l4s,
             ..params
         };
-        self.stopwatch.plane.publish_as_is(params, self.controller.new_tables())?;
+        self.stopwatch.plane.controls.publish_as_is(params, self.controller.new_tables())?;
         let nanoseconds = self.time(Subject::RefreshedRemark)?;
         let elapsed = BATCH_TIME.div_f64(self.pace);
         (self.batches, self.now) = (self.batches + 1, self.now + elapsed);
 
-        let before = std::mem::replace(&mut self.counted, self.stopwatch.plane.counters()?);
+        let before =
+            std::mem::replace(&mut self.counted, self.stopwatch.plane.controls.counters()?);
         let (settings, grown) =
             (self.controller.settings(), self.counted.zip(before, u64::wrapping_sub));
         let mut sample = Sample::new(elapsed, &grown, settings.handling.cost(Framing::ETHERNET));

@@ -26,15 +26,15 @@ fn the_kernel_and_userspace_give_the_same_verdicts_bytes_and_counts() {
     for (hook, shortest) in [(Hook::Egress, SHORTEST_AT_TC), (Hook::Xdp, 14)] {
         let mut kernel = DataPlane::load(hook, Features::NONE, 0).unwrap();
         let user = RefCell::new(Setup::new(0).plane(SEED));
-        kernel.reset_cpus(|| SEED).unwrap();
+        kernel.controls.reset_cpus(|| SEED).unwrap();
         for number in 0..Setup::COUNT {
             let Setup { params, tables, .. } = Setup::new(number);
             // Each setup comes a span later, so that the flows' spans end.
             let params =
                 Params { issued_ns: params.issued_ns + number as u64 * 100_000_000, ..params };
             // The counts below show that a change of features keeps the totals.
-            kernel.switch(params.features(), &mut None).unwrap();
-            kernel.publish_as_is(params, Some(tables.clone())).unwrap();
+            kernel.pipeline.switch(params.features(), &mut None).unwrap();
+            kernel.controls.publish_as_is(params, Some(tables.clone())).unwrap();
             user.borrow_mut().publish(params, Some(tables));
             let agree = |mut frame: Vec<u8>| {
                 frame.resize(frame.len().max(shortest), 0);
@@ -52,11 +52,15 @@ fn the_kernel_and_userspace_give_the_same_verdicts_bytes_and_counts() {
             seeded(number as u64, 150)
                 .run(&frames, agree)
                 .unwrap_or_else(|error| panic!("{number}, {hook}: {error}"));
-            assert_eq!(kernel.counters().unwrap(), user.borrow().counters(), "{number}, {hook}");
+            assert_eq!(
+                kernel.controls.counters().unwrap(),
+                user.borrow().counters(),
+                "{number}, {hook}"
+            );
         }
         // Each kind of outcome was reached.
         let Counters { marked, dropped, unparsed, answered, voided, valued_packets, .. } =
-            kernel.counters().unwrap();
+            kernel.controls.counters().unwrap();
         let outcomes = [marked, dropped, unparsed, answered, voided, valued_packets];
         assert!(outcomes.iter().all(|count| *count > 20), "{outcomes:?}");
     }

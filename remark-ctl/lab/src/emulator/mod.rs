@@ -114,6 +114,7 @@ impl Emulator {
         if let Some(mut old) = old {
             let succession = Succession::new(&old.table, table);
             new.succeed(circuits, (&mut old, &mut old_circuits), &succession);
+            old.bequests(&succession).for_each(|bequest| new.inherit(bequest));
         }
     }
 

@@ -17,7 +17,7 @@ pub struct Load {
     pub web: bool,
     pub flood: Option<Flood>,
     pub offloads: bool,
-    /// The flows with ECN ask for Accurate ECN, which takes Linux 6.18.
+    /// The flows with ECN ask for Accurate ECN, which takes Linux 7.0.
     pub accurate_ecn: bool,
 }
 

@@ -12,7 +12,7 @@ use aya::programs::{
 use remark_types::Hook;
 use tracing::warn;
 
-use super::plane::DataPlane;
+use super::pipeline::Pipeline;
 use super::programs::{REVERSE, Variant};
 use crate::link::{Direction, FilterRole, Interface, LostOffloads, Netlink};
 
@@ -26,7 +26,7 @@ pub enum Attachment {
     Xdp(XdpLink, Option<LostOffloads>),
 }
 
-impl DataPlane {
+impl Pipeline {
     pub fn attach(
         &mut self,
         role: FilterRole,

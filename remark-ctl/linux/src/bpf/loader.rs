@@ -26,6 +26,8 @@ pub struct Loader {
 }
 
 impl Loader {
+    /// It takes 35 MB less if it is made while the process has only one thread.
+    #[expect(clippy::new_without_default, reason = "when it is made matters")]
     pub fn new() -> Self {
         Self {
             aya: without_kernel_types(),
@@ -36,7 +38,7 @@ impl Loader {
     }
 
     /// No program is verified yet.
-    pub fn open(&mut self, variant: Variant) -> Result<Programs> {
+    pub(super) fn open(&mut self, variant: Variant) -> Result<Programs> {
         let features = variant.features;
         let known = self.feature_sets.iter().find(|known| ***known == features).copied();
         let lasting =

@@ -3,6 +3,7 @@
 mod attach;
 mod circuits;
 mod clock;
+mod controls;
 #[cfg(test)]
 mod fixtures;
 mod gate;
@@ -10,15 +11,21 @@ mod loader;
 mod maps;
 #[cfg(test)]
 mod object;
+mod pipeline;
 mod plane;
 mod programs;
+mod questions;
 mod tables;
 mod test_run;
 
 pub use attach::{Attachment, tcx_programs};
 pub use circuits::CircuitMaps;
-pub use gate::Gate;
+pub use controls::Controls;
+pub use gate::{Gate, GateSwitch};
+pub use loader::Loader;
+pub use pipeline::Pipeline;
 pub use plane::DataPlane;
 pub use programs::Variant;
+pub use questions::Questions;
 pub use tables::Tables;
 pub use test_run::{Generator, Stopwatch, Subject};

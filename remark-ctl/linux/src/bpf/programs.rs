@@ -1,11 +1,12 @@
 //! The programs of the eBPF object, as they are for one hook and one set of features.
 
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use aya::Ebpf;
 use aya::maps::ProgramArray;
 use aya::programs::{Program, ProgramError, ProgramFd};
+use parking_lot::Mutex;
 use remark_common::params::Features;
 use remark_common::runtime::Leg;
 use remark_types::Hook;
@@ -79,15 +80,14 @@ impl Programs {
 
     fn load_leg(&mut self, leg: Leg, hook: Hook) -> Result<ProgramFd> {
         let (features, last) = (self.variant.features, self.last_finish.clone());
-        let last = || last.lock().unwrap_or_else(PoisonError::into_inner);
         if let Some((_, program)) =
-            last().as_ref().filter(|it| (leg, it.0) == (Leg::Finish, features))
+            last.lock().as_ref().filter(|it| (leg, it.0) == (Leg::Finish, features))
         {
             return Ok(program.try_clone()?);
         }
         let program = self.load(name_of(leg), hook)?.fd()?.try_clone()?;
         if leg == Leg::Finish {
-            *last() = Some((features, program.try_clone()?));
+            *last.lock() = Some((features, program.try_clone()?));
         }
         Ok(program)
     }

@@ -1,18 +1,16 @@
-//! The maps that only some settings use: MLP peers, class counters, flows, their owners, and index
-//! tables.
+//! The maps that only some settings use: MLP peers, class counters, flows, and index tables.
 
 use std::net::IpAddr;
 use std::time::Duration;
 
 use anyhow::Result;
 use aya::Ebpf;
-use aya::maps::{Array, HashMap, MapData, PerCpuArray, Queue};
+use aya::maps::{Array, HashMap, MapData, PerCpuArray};
 use remark_common::params::value::{MAX_PATHS, Table, ValueParams};
 use remark_common::state::{
-    ClassCounters, HEAVIEST_GROUPS, Heaviest, Heavy, ListedFlow, MAX_PEERS, MAX_QUESTIONS, Owners,
-    Peer, Question,
+    ClassCounters, HEAVIEST_GROUPS, Heaviest, Heavy, ListedFlow, MAX_PEERS, Peer,
 };
-use remark_common::wire::{Address, Tuple};
+use remark_common::wire::Address;
 
 use super::clock::KernelClock;
 use super::maps::{Value, take_map};
@@ -22,8 +20,6 @@ pub struct Tables {
     classes: PerCpuArray<MapData, Value<ClassCounters>>,
     listed: Array<MapData, Value<ListedFlow>>,
     heaviest: Array<MapData, Value<Heaviest>>,
-    questions: Queue<MapData, Value<Question>>,
-    owners: Array<MapData, Value<Owners>>,
     indices: Array<MapData, Table>,
     /// The first table of the set that is in use.
     first_table: u32,
@@ -37,8 +33,6 @@ impl Tables {
             classes: take_map(ebpf, "CLASS_COUNTERS")?,
             listed: take_map(ebpf, "LISTED")?,
             heaviest: take_map(ebpf, "HEAVIEST")?,
-            questions: take_map(ebpf, "QUESTIONS")?,
-            owners: take_map(ebpf, "OWNERS")?,
             indices: take_map(ebpf, "TABLES")?,
             first_table: 0,
             clock,
@@ -84,18 +78,6 @@ impl Tables {
                 .extend(entries.iter().filter(|it| it.1 > 0));
         }
         Ok(lists)
-    }
-
-    /// Answers the questions that wait, with what `owner_of` makes of each flow.
-    pub fn answer(&mut self, mut owner_of: impl FnMut(&Tuple) -> IpAddr) -> Result<()> {
-        for _ in 0..MAX_QUESTIONS {
-            let Ok(Value(question)) = self.questions.pop(0) else { break };
-            let number = Owners::group_of(question.flow);
-            let mut group = self.owners.get(&number, 0)?;
-            group.0.answer(&question, owner_of(&question.tuple).into());
-            self.owners.set(number, group, 0)?;
-        }
-        Ok(())
     }
 
     fn now_ms(&self) -> Result<u32> {

@@ -20,10 +20,10 @@ impl DataPlane {
         let mut out = vec![0; 4096];
         let options =
             TestRunOptions { data_in: Some(frame), data_out: Some(&mut out), ..Default::default() };
-        let result = self.test_run(self.programs.pipeline(), options)?;
+        let result = self.test_run(self.pipeline.programs.pipeline(), options)?;
         out.truncate(result.data_size_out as usize);
         // The values of XDP_PASS and TC_ACT_UNSPEC, and of XDP_DROP and TC_ACT_SHOT.
-        match (self.hook == Hook::Xdp, result.return_value.cast_signed()) {
+        match (self.pipeline.hook == Hook::Xdp, result.return_value.cast_signed()) {
             (true, 2) | (false, -1) => Ok(Some(out)),
             (true, 1) | (false, 2) => Ok(None),
             (_, other) => bail!("unexpected verdict {other}"),
@@ -31,7 +31,7 @@ impl DataPlane {
     }
 
     pub(super) fn test_run(&self, name: &str, options: TestRunOptions) -> Result<TestRunResult> {
-        match self.programs.loaded(name, self.hook)? {
+        match self.pipeline.programs.loaded(name, self.pipeline.hook)? {
             Program::SchedClassifier(classifier) => Ok(classifier.test_run(options)?),
             Program::Xdp(xdp) => Ok(xdp.test_run(options)?),
             _ => bail!("{name} is not a packet program"),
@@ -39,7 +39,9 @@ impl DataPlane {
     }
 
     fn load_also(&mut self, names: [&str; 2]) -> Result<()> {
-        names.iter().try_for_each(|name| self.programs.load(name, self.hook).map(drop))
+        names
+            .iter()
+            .try_for_each(|name| self.pipeline.programs.load(name, self.pipeline.hook).map(drop))
     }
 }
 
@@ -63,9 +65,10 @@ impl Stopwatch {
     pub fn new(hook: Hook, variant: Variant, refresh: Refresh) -> Result<Self> {
         let mut plane = DataPlane::load(hook, variant, fastrand::u64(..))?;
         plane.load_also(["empty", "refresh"])?;
-        let mut map: Array<_, Value<Refresh>> = take_map(&mut plane.programs.ebpf, "REFRESH")?;
+        let mut map: Array<_, Value<Refresh>> =
+            take_map(&mut plane.pipeline.programs.ebpf, "REFRESH")?;
         map.set(0, Value(refresh), 0)?;
-        let subjects = take_map(&mut plane.programs.ebpf, "SUBJECT")?;
+        let subjects = take_map(&mut plane.pipeline.programs.ebpf, "SUBJECT")?;
         Ok(Self { subjects, plane, entry: "empty" })
     }
 
@@ -73,7 +76,13 @@ impl Stopwatch {
     /// which takes longer than the run. It leaves alone one that is attached to some interface.
     pub fn park(&mut self, on: [Interface; 2], netlink: &mut Netlink) -> Result<Vec<Attachment>> {
         let attach = |(name, interface)| {
-            self.plane.attach_program(name, Hook::Xdp, FilterRole::Program, &interface, netlink)
+            self.plane.pipeline.attach_program(
+                name,
+                Hook::Xdp,
+                FilterRole::Program,
+                &interface,
+                netlink,
+            )
         };
         ["empty", "refresh"].into_iter().zip(on).map(attach).collect()
     }
@@ -82,10 +91,14 @@ impl Stopwatch {
         let (entry, called) = match subject {
             Subject::Empty => ("empty", "empty"),
             Subject::RefreshedEmpty => ("refresh", "empty"),
-            Subject::RefreshedRemark => ("refresh", self.plane.programs.pipeline()),
+            Subject::RefreshedRemark => ("refresh", self.plane.pipeline.programs.pipeline()),
         };
         self.entry = entry;
-        Ok(self.subjects.set(0, self.plane.programs.loaded(called, self.plane.hook)?.fd()?, 0)?)
+        Ok(self.subjects.set(
+            0,
+            self.plane.pipeline.programs.loaded(called, self.plane.pipeline.hook)?.fd()?,
+            0,
+        )?)
     }
 
     /// The mean time of `repeat` runs, which the kernel gives in whole nanoseconds.
@@ -107,7 +120,8 @@ impl Generator {
     pub fn load(frame: Vec<u8>) -> Result<Self> {
         let mut plane = DataPlane::load(Hook::Xdp, Features::NONE, 0)?;
         plane.load_also(["empty", "transmit"])?;
-        let mut header: Array<_, [u16; 13]> = take_map(&mut plane.programs.ebpf, "FRESH_HEADER")?;
+        let mut header: Array<_, [u16; 13]> =
+            take_map(&mut plane.pipeline.programs.ebpf, "FRESH_HEADER")?;
         header.set(
             0,
             std::array::from_fn(|n| u16::from_be_bytes([frame[2 * n], frame[2 * n + 1]])),
@@ -122,7 +136,13 @@ impl Generator {
         interface: &Interface,
         netlink: &mut Netlink,
     ) -> Result<Attachment> {
-        self.plane.attach_program("empty", Hook::Xdp, FilterRole::Program, interface, netlink)
+        self.plane.pipeline.attach_program(
+            "empty",
+            Hook::Xdp,
+            FilterRole::Program,
+            interface,
+            netlink,
+        )
     }
 
     pub fn transmit(&self, interface: &Interface, count: u32) -> Result<()> {

@@ -1,20 +1,26 @@
 //! The clsact qdisc, from which remark's tc program hangs on kernels without TCX (before 6.6), and on
 //! all kernels the redirect to an ifb device.
 //!
-//! Such a filter outlives a killed controller. Its handle marks it as remark's, and records
-//! its role and whether the qdisc is remark's too, so that it can be cleared with no other state.
+//! Such a filter outlives a killed daemon. Its handle marks it as remark's, and records its role and
+//! whether the qdisc is remark's too, so that it can be cleared with no other state. Anyone can delete a
+//! filter, and that record with it, so a qdisc of remark's also has an empty chain as its mark.
 
 use std::io;
 
 use netlink_packet_core::{NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL};
 use netlink_packet_route::RouteNetlinkMessage::{
-    DelQueueDiscipline, DelTrafficFilter, GetTrafficFilter, NewQueueDiscipline,
+    DelQueueDiscipline, DelTrafficChain, DelTrafficFilter, GetTrafficChain, GetTrafficFilter,
+    NewQueueDiscipline, NewTrafficChain,
 };
 use netlink_packet_route::tc::{TcAttribute, TcHandle, TcMessage};
 
-use super::REMARK_HANDLE;
 use super::netlink::{Netlink, attribute, native_u32, text};
 use super::qdisc::{TCMSG_BYTES, message};
+use super::shaper::REMARK_HANDLE;
+
+/// The redirect has the last priority: a packet that comes back from the ifb meets no filter again.
+pub(super) const LAST_PRIORITY: u16 = u16::MAX;
+const TCA_CHAIN: u16 = 11;
 
 /// Each is the minor number of a filter on a qdisc that remark made. On one that it found, the number
 /// is the next, even one.
@@ -54,12 +60,14 @@ pub struct FilterPlace {
     pub handle: u32,
 }
 
-struct Filter {
+pub(super) struct Filter {
     parent: TcHandle,
-    handle: TcHandle,
+    pub handle: TcHandle,
     /// The priority in the top half, and the protocol.
     info: u32,
-    is_bpf: bool,
+    pub is_bpf: bool,
+    /// Packets meet only the filters of chain 0, unless one sends them elsewhere.
+    chain: u32,
 }
 
 impl Filter {
@@ -70,7 +78,17 @@ impl Filter {
             parent: native_u32(&header[12..])?.into(),
             info: native_u32(&header[16..])?,
             is_bpf: text(attribute(attributes, libc::TCA_KIND)?) == "bpf",
+            chain: attribute(attributes, TCA_CHAIN).and_then(native_u32).unwrap_or(0),
         })
+    }
+
+    fn priority(&self) -> u16 {
+        (self.info >> 16) as u16
+    }
+
+    /// Each priority is also listed by itself, with no handle.
+    fn is_others(&self) -> bool {
+        self.handle != TcHandle::UNSPEC && !self.is_remarks()
     }
 
     /// Of any version.
@@ -93,33 +111,32 @@ impl Netlink {
     ) -> io::Result<FilterPlace> {
         let added = self.change(NewQueueDiscipline(clsact(interface)), NLM_F_CREATE | NLM_F_EXCL);
         let is_own = match added {
-            Ok(()) => true,
-            // Whichever of remark's filters goes last has to know.
+            Ok(()) => {
+                // Without the mark, the filter's handle still has the record.
+                self.change(NewTrafficChain(mark(interface)), NLM_F_CREATE).ok();
+                true
+            }
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
-                (self.all_filters(interface)?.iter())
-                    .any(|it| it.is_remarks() && is_on_own_qdisc(it.handle))
+                self.has_own_clsact(interface)?
             }
             Err(error) => return Err(error),
         };
         let handle = TcHandle { minor: role as u16 + u16::from(!is_own), ..REMARK_HANDLE };
-        if direction == Direction::Egress
-            && self.qdiscs(interface)?.iter().any(|it| it.kind == "ingress")
-        {
+        if direction == Direction::Egress && self.has_ingress_qdisc(interface)? {
             return Err(io::Error::other(
                 "it has an ingress qdisc, and this kernel needs clsact in its place",
             ));
         }
         let filters = self.filters(interface, direction)?;
-        let priority =
-            match filters.iter().map(|it| ((it.info >> 16) as u16, it)).min_by_key(|it| it.0) {
-                // BPF filters for all protocols can share a priority, and the newest runs first.
-                Some((1, first))
-                    if !first.is_bpf || first.info as u16 != (libc::ETH_P_ALL as u16).to_be() =>
-                {
-                    0
-                }
-                _ => 1,
-            };
+        let priority = match filters.iter().map(|it| (it.priority(), it)).min_by_key(|it| it.0) {
+            // BPF filters for all protocols can share a priority, and the newest runs first.
+            Some((1, first))
+                if !first.is_bpf || first.info as u16 != (libc::ETH_P_ALL as u16).to_be() =>
+            {
+                0
+            }
+            _ => 1,
+        };
         Ok(FilterPlace { priority, handle: handle.into() })
     }
 
@@ -128,54 +145,111 @@ impl Netlink {
     pub fn remove_filters(&mut self, interface: u32, role: Option<FilterRole>) -> io::Result<bool> {
         let mut filters = self.all_filters(interface)?;
         filters.retain(|it| role.map_or(it.is_remarks(), |role| it.has_role(role)));
+        let is_own = self.has_own_clsact(interface)?;
         for filter in &filters {
             let mut request = message(interface, filter.parent, filter.handle);
             request.header.info = filter.info;
-            self.change(DelTrafficFilter(request), 0)?;
+            match self.change(DelTrafficFilter(request), 0) {
+                // Someone else has just removed it.
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                removed => removed?,
+            }
         }
-        if let Some(filter) = filters.iter().find(|filter| is_on_own_qdisc(filter.handle)) {
-            self.release_place(
-                interface,
-                FilterPlace { priority: 0, handle: filter.handle.into() },
-            )?;
+        if is_own {
+            self.release_clsact(interface)?;
         }
-        Ok(!filters.is_empty())
+        Ok(is_own || !filters.is_empty())
     }
 
-    pub fn has_filter(&mut self, interface: u32, role: FilterRole) -> io::Result<bool> {
-        Ok(self.all_filters(interface)?.iter().any(|it| it.has_role(role)))
+    pub fn has_filter(
+        &mut self,
+        interface: u32,
+        direction: Direction,
+        role: FilterRole,
+    ) -> io::Result<bool> {
+        Ok(self.filters(interface, direction)?.iter().any(|it| it.has_role(role)))
     }
 
-    /// Undoes `prepare_filter`, unless someone's filter has come to need the qdisc.
+    /// Whether a filter of someone else's has the redirect's priority, so that none can be put after it.
+    pub fn is_last_priority_taken(&mut self, interface: u32) -> io::Result<bool> {
+        let filters = self.filters(interface, Direction::Ingress)?;
+        Ok(filters
+            .iter()
+            .any(|it| it.is_others() && (it.chain, it.priority()) == (0, LAST_PRIORITY)))
+    }
+
+    /// Undoes `prepare_filter`.
     pub fn release_place(&mut self, interface: u32, place: FilterPlace) -> io::Result<()> {
-        if is_on_own_qdisc(place.handle.into()) && self.all_filters(interface)?.is_empty() {
+        if is_on_own_qdisc(place.handle.into()) { self.release_clsact(interface) } else { Ok(()) }
+    }
+
+    /// Whether remark has a filter on the interface, or has added its clsact qdisc.
+    pub fn has_filters_or_clsact(&mut self, interface: u32) -> io::Result<bool> {
+        Ok(self.all_filters(interface)?.iter().any(Filter::is_remarks) || self.has_mark(interface))
+    }
+
+    pub fn count_others_filters(
+        &mut self,
+        interface: u32,
+        direction: Direction,
+    ) -> io::Result<usize> {
+        Ok(self.filters(interface, direction)?.iter().filter(|it| it.is_others()).count())
+    }
+
+    /// The older kind of qdisc, which has no egress side.
+    pub fn has_ingress_qdisc(&mut self, interface: u32) -> io::Result<bool> {
+        Ok(self.qdiscs(interface)?.iter().any(|it| it.kind == "ingress"))
+    }
+
+    /// A qdisc that only others' filters have come to need is theirs from then on.
+    fn release_clsact(&mut self, interface: u32) -> io::Result<()> {
+        let filters = self.all_filters(interface)?;
+        if filters.is_empty() {
             self.change(DelQueueDiscipline(clsact(interface)), 0)?;
+        } else if !filters.iter().any(Filter::is_remarks) && self.has_mark(interface) {
+            self.change(DelTrafficChain(mark(interface)), 0)?;
         }
         Ok(())
     }
 
-    /// How many filters are remark's, and how many in `direction` are others'.
-    pub fn count_filters(
-        &mut self,
-        interface: u32,
-        direction: Direction,
-    ) -> io::Result<(usize, usize)> {
-        // Each priority is also listed by itself, with no handle.
-        let is_others = |it: &&Filter| it.handle != TcHandle::UNSPEC && !it.is_remarks();
-        let others = self.filters(interface, direction)?.iter().filter(is_others).count();
-        Ok((self.all_filters(interface)?.iter().filter(|it| it.is_remarks()).count(), others))
+    fn has_own_clsact(&mut self, interface: u32) -> io::Result<bool> {
+        let says_so = |filter: &Filter| filter.is_remarks() && is_on_own_qdisc(filter.handle);
+        Ok(self.has_mark(interface) || self.all_filters(interface)?.iter().any(says_so))
+    }
+
+    fn has_mark(&mut self, interface: u32) -> bool {
+        let found = self.query(GetTrafficChain(mark(interface)), 0, |_| Some(()));
+        found.is_ok_and(|chains| !chains.is_empty())
     }
 
     fn all_filters(&mut self, interface: u32) -> io::Result<Vec<Filter>> {
         let mut filters = self.filters(interface, Direction::Ingress)?;
-        filters.extend(self.filters(interface, Direction::Egress)?);
+        // Asked for its egress filters, an ingress qdisc lists the same ones again.
+        if !self.has_ingress_qdisc(interface)? {
+            filters.extend(self.filters(interface, Direction::Egress)?);
+        }
         Ok(filters)
     }
 
     fn filters(&mut self, interface: u32, direction: Direction) -> io::Result<Vec<Filter>> {
-        let request = message(interface, direction.parent(), TcHandle::UNSPEC);
+        self.filters_under(interface, direction.parent())
+    }
+
+    pub(super) fn filters_under(
+        &mut self,
+        interface: u32,
+        parent: TcHandle,
+    ) -> io::Result<Vec<Filter>> {
+        let request = message(interface, parent, TcHandle::UNSPEC);
         self.query(GetTrafficFilter(request), NLM_F_DUMP, Filter::read)
     }
+}
+
+/// The empty chain that marks a clsact qdisc as remark's. It goes with the qdisc.
+fn mark(interface: u32) -> TcMessage {
+    let mut request = message(interface, Direction::Ingress.parent(), TcHandle::UNSPEC);
+    request.attributes.push(TcAttribute::Chain(REMARK_HANDLE.major.into()));
+    request
 }
 
 fn clsact(interface: u32) -> TcMessage {

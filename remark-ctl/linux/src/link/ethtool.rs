@@ -76,16 +76,7 @@ impl LostOffloads {
         attach: impl FnOnce() -> T,
     ) -> anyhow::Result<(T, Self)> {
         let mut netlink = Netlink::open()?;
-        let (all, mut stack) = (netlink.interfaces()?, vec![interface.clone()]);
-        let is_next = |stack: &[Interface], it: &Interface| {
-            stack.iter().all(|known| known.index != it.index)
-                && stack
-                    .iter()
-                    .any(|upper| upper.lower == Some(it.index) || it.master == Some(upper.index))
-        };
-        while let Some(lower) = all.iter().find(|it| is_next(&stack, it)) {
-            stack.push(lower.clone());
-        }
+        let stack = netlink.stack(interface)?;
         let before: Vec<_> = stack.iter().map(Interface::wanted_features).collect();
         let attached = attach();
         let loss = |(device, before): (Interface, Option<[u32; FEATURE_WORDS]>)| {

@@ -19,7 +19,7 @@ use netlink_packet_route::tc::{
     TcActionOption, TcActionType, TcMirror, TcMirrorActionType,
 };
 
-use super::clsact::{Direction, FilterRole};
+use super::clsact::{Direction, FilterRole, LAST_PRIORITY};
 use super::create::named;
 use super::interface::Interface;
 use super::lanes::{TCA_BPF_FD, TCA_BPF_NAME, filter_info};
@@ -31,8 +31,6 @@ use super::shaper::options;
 /// all that marks a device as remark's: never change it.
 const PREFIX: &str = "remark-";
 const TCA_BPF_ACT: u16 = 1;
-/// A packet that comes back from the ifb meets no filter again, so all the others go first.
-const LAST_PRIORITY: u16 = u16::MAX;
 
 impl Interface {
     /// If this is an ifb device of remark's, the index of the interface that it was made for.

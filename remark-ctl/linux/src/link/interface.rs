@@ -14,6 +14,7 @@ use super::netlink::{Netlink, attribute, attributes_of, native_u32, text, withou
 
 const IFINFOMSG_BYTES: usize = 16;
 const IFLA_XDP_PROG_ID: u16 = 4;
+const IFLA_XDP_SKB_PROG_ID: u16 = 6;
 /// Where each IP version has its settings, of which the first is forwarding.
 const IP_SETTINGS: [(i32, u16); 2] = [(libc::AF_INET, 1), (libc::AF_INET6, 2)];
 /// The kinds of device that have ports.
@@ -25,13 +26,13 @@ pub struct Interface {
     pub name: String,
     /// As the kernel has it.
     pub raw_name: Vec<u8>,
-    other_names: Vec<Vec<u8>>,
+    pub(super) other_names: Vec<Vec<u8>>,
     /// Such as `veth` or `bridge`. A physical NIC has none.
     pub kind: Option<String>,
     /// The bridge or bond that it is a port of.
     pub(super) master: Option<u32>,
     /// What a device such as a VLAN sends through, if that is in this namespace.
-    pub(super) lower: Option<u32>,
+    lower: Option<u32>,
     /// It routes IPv4 or IPv6.
     pub(super) forwards: bool,
     /// Packets carry an Ethernet header, and do not start at IP.
@@ -41,6 +42,8 @@ pub struct Interface {
     /// Up, and with a carrier.
     pub running: bool,
     pub xdp_program: Option<u32>,
+    /// An XDP program runs in the kernel's receive path, and not in the driver.
+    pub has_generic_xdp: bool,
     /// The most that it can have in use.
     transmit_queues: u32,
     received: Carried,
@@ -79,6 +82,21 @@ impl Netlink {
         let mut request = LinkMessage::default();
         request.attributes.push(LinkAttribute::Controller(master.index));
         self.query(GetLink(request), NLM_F_DUMP, Interface::read)
+    }
+
+    /// `interface` first, and then all the devices that it sends through, from the top down.
+    pub fn stack(&mut self, interface: &Interface) -> Result<Vec<Interface>> {
+        let (all, mut stack) = (self.interfaces()?, vec![interface.clone()]);
+        let is_next = |stack: &[Interface], it: &Interface| {
+            stack.iter().all(|known| known.index != it.index)
+                && stack
+                    .iter()
+                    .any(|upper| upper.lower == Some(it.index) || it.master == Some(upper.index))
+        };
+        while let Some(lower) = all.iter().find(|it| is_next(&stack, it)) {
+            stack.push(lower.clone());
+        }
+        Ok(stack)
     }
 
     /// Whether cores can send through it side by side, each on a queue of its own.
@@ -146,6 +164,7 @@ impl Interface {
         let info = |part| attribute(attribute(attributes, libc::IFLA_LINKINFO)?, part);
         let kind = info(libc::IFLA_INFO_KIND).map(text);
         let index_in = |kind| native_u32(attribute(attributes, kind)?);
+        let xdp = |kind| native_u32(attribute(attribute(attributes, libc::IFLA_XDP)?, kind)?);
         let forwarding = |(family, settings): (i32, u16)| {
             let of_family = attribute(attribute(attributes, libc::IFLA_AF_SPEC)?, family as u16)?;
             native_u32(attribute(of_family, settings)?)
@@ -153,8 +172,8 @@ impl Interface {
         let tunnel = kind.as_deref().zip(info(libc::IFLA_INFO_DATA));
         Some(Self {
             running: native_u32(&header[8..])? & running == running,
-            xdp_program: attribute(attributes, libc::IFLA_XDP)
-                .and_then(|xdp| native_u32(attribute(xdp, IFLA_XDP_PROG_ID)?)),
+            xdp_program: xdp(IFLA_XDP_PROG_ID),
+            has_generic_xdp: xdp(IFLA_XDP_SKB_PROG_ID).is_some(),
             transmit_queues: index_in(libc::IFLA_NUM_TX_QUEUES).unwrap_or(1),
             received: Carried { packets: total(0), bytes: total(2) },
             sent: Carried { packets: total(1), bytes: total(3) },

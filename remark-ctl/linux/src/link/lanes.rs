@@ -36,6 +36,7 @@ const SET: u16 = NLM_F_CREATE | NLM_F_REPLACE;
 
 const HTB: TcHandle = TcHandle { major: LANES_HANDLE, minor: 0 };
 const LENDER: TcHandle = TcHandle { minor: 0x10, ..HTB };
+const FILTER: TcHandle = TcHandle { major: 0, minor: 1 };
 const SHAPERS_CLASS: TcHandle = TcHandle { minor: 1, ..REMARK_HANDLE };
 
 fn class_of(lane: Lane) -> TcHandle {
@@ -82,6 +83,15 @@ pub enum Repair {
 }
 
 impl Netlink {
+    /// Whether the lanes are among the `qdiscs`, but have lost the filter that picks a packet's.
+    pub fn lacks_lane_filter(&mut self, interface: u32, qdiscs: &Qdiscs) -> io::Result<bool> {
+        Ok(qdiscs.under(SHAPERS_CLASS).is_some_and(|it| it.handle == HTB)
+            && !self
+                .filters_under(interface, HTB)?
+                .iter()
+                .any(|it| it.is_bpf && it.handle == FILTER))
+    }
+
     /// Adds the lanes, or puts them right. Packets in lanes that are there already stay. `filter` is
     /// the program that picks a packet's lane.
     pub fn set_lanes(
@@ -130,7 +140,7 @@ impl Netlink {
                 self.change(NewQueueDiscipline(request), SET)?;
             }
         }
-        let mut request = message(interface, HTB, TcHandle { major: 0, minor: 1 });
+        let mut request = message(interface, HTB, FILTER);
         request.header.info = filter_info(1);
         let program = filter.as_raw_fd().to_ne_bytes().into();
         request.attributes =

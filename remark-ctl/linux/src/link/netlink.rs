@@ -1,14 +1,14 @@
 //! Requests to the kernel's netlink.
 //!
-//! The kernel handles a request inside `send`, so its answer is waiting on return and no call
-//! here blocks on the socket.
+//! The kernel handles a request inside `send`, so its answer is waiting on return. But `send` itself
+//! waits for the kernel's lock, which another program's change can hold for seconds.
 
 use std::io;
 
 use bytes::BytesMut;
 use netlink_packet_core::{
-    NLM_F_ACK, NLM_F_DUMP, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer, NetlinkHeader,
-    NetlinkMessage, NetlinkPayload, NetlinkSerializable, NlasIterator,
+    NLM_F_ACK, NLM_F_DUMP, NLM_F_DUMP_INTR, NLM_F_REQUEST, NLMSG_DONE, NLMSG_ERROR, NetlinkBuffer,
+    NetlinkHeader, NetlinkMessage, NetlinkPayload, NetlinkSerializable, NlasIterator,
 };
 use netlink_sys::protocols::NETLINK_ROUTE;
 use netlink_sys::{Socket, SocketAddr};
@@ -21,6 +21,8 @@ pub struct Netlink {
     socket: Socket,
     buffer: BytesMut,
     sequence: u32,
+    /// What the last dump listed changed meanwhile, so it may have missed some.
+    pub(super) was_interrupted: bool,
 }
 
 impl Netlink {
@@ -33,7 +35,12 @@ impl Netlink {
         socket.bind_auto()?;
         socket.connect(&SocketAddr::new(0, 0))?;
         socket.set_non_blocking(true)?;
-        Ok(Self { socket, buffer: BytesMut::with_capacity(DATAGRAM_BYTES), sequence: 0 })
+        Ok(Self {
+            socket,
+            buffer: BytesMut::with_capacity(DATAGRAM_BYTES),
+            sequence: 0,
+            was_interrupted: false,
+        })
     }
 
     pub(super) fn change(
@@ -55,6 +62,7 @@ impl Netlink {
         mut read: impl FnMut(&[u8]) -> Option<T>,
     ) -> io::Result<Vec<T>> {
         self.send(request, flags)?;
+        self.was_interrupted = false;
         let mut replies = Vec::new();
         loop {
             self.buffer.clear();
@@ -63,12 +71,11 @@ impl Netlink {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Ok(replies),
                 received => received?,
             };
-            let mut rest = &self.buffer[..];
-            while let Ok(message) = NetlinkBuffer::new_checked(rest) {
-                rest = rest.get(message.length().next_multiple_of(4) as usize..).unwrap_or(&[]);
+            for message in messages(&self.buffer) {
                 if message.sequence_number() != self.sequence {
                     continue;
                 }
+                self.was_interrupted |= message.flags() & NLM_F_DUMP_INTR != 0;
                 if matches!(message.message_type(), NLMSG_DONE | NLMSG_ERROR) {
                     return match native_u32(message.payload()).map(u32::cast_signed) {
                         Some(code @ ..0) => Err(io::Error::from_raw_os_error(-code)),
@@ -95,6 +102,15 @@ impl Netlink {
         message.serialize(&mut self.buffer);
         self.socket.send(&self.buffer, 0).map(drop)
     }
+}
+
+/// Those of one datagram.
+pub(super) fn messages(mut rest: &[u8]) -> impl Iterator<Item = NetlinkBuffer<&[u8]>> {
+    std::iter::from_fn(move || {
+        let message = NetlinkBuffer::new_checked(rest).ok()?;
+        rest = rest.get(message.length().next_multiple_of(4) as usize..).unwrap_or(&[]);
+        Some(message)
+    })
 }
 
 /// The value of the attribute `kind` in a run of attributes.

@@ -13,7 +13,7 @@ mod sheet;
 mod tests;
 mod words;
 
-use std::path::Path;
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
@@ -48,25 +48,39 @@ impl Options {
 
     /// Reads the files, unless that has been done. The error names every mistake in them.
     pub fn with_subscribers(self) -> Result<Self> {
-        let Some(FilePath(circuits)) = self.subscribers().0.filter(|_| self.table.is_none()) else {
-            return Ok(self);
+        let files = self.read_files()?;
+        self.with_files(files)
+    }
+
+    /// The first half of [`Self::with_subscribers`], which can wait for ever on a pipe or a lost mount.
+    pub fn read_files(&self) -> Result<Option<Files>> {
+        let Some(circuits) = self.subscribers().0.filter(|_| self.table.is_none()) else {
+            return Ok(None);
         };
-        let (mut refusals, mut faults) = (Vec::new(), Faults::new(self.bad_rows()));
-        let network = match self.network().0 {
-            None => Network::default(),
-            Some(FilePath(path)) => {
-                let text = read_text(&path, "network file", MAX_NETWORK_MEBIBYTES)?;
-                let mut faults = Faults::new(self.bad_rows());
-                let network = Network::parse(&text, &mut faults);
-                refusals = faults.describe_refusals(&path);
-                network
-            }
-        };
-        let text = read_text(&circuits, "subscribers file", MAX_CIRCUITS_MEBIBYTES)?;
-        let table = circuits::parse(&text, network, &mut faults);
-        refusals.extend(faults.describe_refusals(&circuits));
+        let network =
+            self.network().0.map(|it| File::read(it, "network file", MAX_NETWORK_MEBIBYTES));
+        let network = network.transpose()?;
+        Ok(Some(Files {
+            network,
+            circuits: File::read(circuits, "subscribers file", MAX_CIRCUITS_MEBIBYTES)?,
+        }))
+    }
+
+    /// The second half, which only computes.
+    pub fn with_files(self, files: Option<Files>) -> Result<Self> {
+        let Some(Files { circuits, network }) = files else { return Ok(self) };
+        let mut refusals = Vec::new();
+        let network = network.map_or_else(Network::default, |file| {
+            let mut faults = Faults::new(self.bad_rows());
+            let network = Network::parse(&file.text, &mut faults);
+            refusals = faults.describe_refusals(&file.path);
+            network
+        });
+        let mut faults = Faults::new(self.bad_rows());
+        let table = circuits::parse(&circuits.text, network, &mut faults);
+        refusals.extend(faults.describe_refusals(&circuits.path));
         ensure!(refusals.is_empty(), UsageError(refusals.join("\n")));
-        let table = Subscribers { skipped: faults.describe_skipped(&circuits), ..table };
+        let table = Subscribers { skipped: faults.describe_skipped(&circuits.path), ..table };
         Ok(Self { table: Some(SubscriberTable(Arc::new(table))), ..self })
     }
 
@@ -90,8 +104,23 @@ impl Options {
     }
 }
 
-fn read_text(path: &Path, kind: &str, most_mebibytes: u64) -> Result<String> {
-    // Spreadsheets on Windows save in this encoding by default, and only names have its letters.
-    let text = decode(read_bytes(path, kind, most_mebibytes)?, Some(encoding_rs::WINDOWS_1252));
-    Ok(text.map_err(|fault| UsageError(format!("{}: {fault}", path.display())))?)
+/// The texts of `--subscribers` and `--network`.
+pub struct Files {
+    circuits: File,
+    network: Option<File>,
+}
+
+struct File {
+    path: PathBuf,
+    text: String,
+}
+
+impl File {
+    fn read(FilePath(path): FilePath, kind: &str, most_mebibytes: u64) -> Result<Self> {
+        // Spreadsheets on Windows save in this encoding by default, and only names have its letters.
+        let text =
+            decode(read_bytes(&path, kind, most_mebibytes)?, Some(encoding_rs::WINDOWS_1252));
+        let text = text.map_err(|fault| UsageError(format!("{}: {fault}", path.display())))?;
+        Ok(Self { path, text })
+    }
 }

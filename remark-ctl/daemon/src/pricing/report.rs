@@ -7,9 +7,8 @@ use remark_common::params::value::INDEX_ONE;
 use remark_common::state::{ClassCounters, Counters, ListedFlow, Peer, Standing};
 use remark_control::{Class, Estimate, Mlp, Role, Value};
 
-use super::PricedLink;
-use crate::health::{LinkState, Problem};
-use crate::instance::heaviest;
+use super::heaviest;
+use super::link::PricedLink;
 use crate::status::{
     ClassStatus, FlowStatus, HeavyFlow, MlpStatus, PeerStatus, Status, Traffic, ValueStatus,
 };
@@ -22,18 +21,19 @@ const MOST_LISTED: usize = 10;
 
 impl PricedLink {
     pub fn status(&self) -> Result<Status> {
-        let counters = self.data_plane.counters()?;
+        let counters = self.controls.counters()?;
         let Counters { packets, bytes, dropped, unparsed, voided, .. } = counters;
         let problems = self.problems(counters);
         let settings = self.settings();
         let constants = settings.constants();
-        let balances = self.accounts.balances(&self.data_plane.tables)?;
-        let (flows, hosts) = heaviest::read(&self.controller, &self.data_plane)?;
+        let balances = self.accounts.balances(&self.controls.tables)?;
+        let (flows, hosts) = heaviest::read(&self.controller, &self.controls)?;
         let [l4s_traffic, classic_traffic] = self.traffic(counters);
         Ok(Status {
-            interface: self.name().into(),
+            interface: self.sight.interface.name.clone(),
             direction: settings.direction,
             download: None,
+            addresses_hidden: false,
             healthy: problems.is_empty(),
             problems,
             hook: settings.handling.hook,
@@ -45,7 +45,7 @@ impl PricedLink {
             nat: settings.fairness.nat,
             l4s: settings.handling.l4s,
             pid: std::process::id(),
-            program_id: self.data_plane.program_id()?,
+            program_id: self.sight.program_id,
             rate_bps: self.rate.bits_per_second(),
             target_ms: milliseconds(settings.link.target),
             period_ms: milliseconds(settings.link.period),
@@ -93,16 +93,6 @@ impl PricedLink {
         })
     }
 
-    pub(super) fn problems(&self, seen: Counters) -> Vec<Problem> {
-        self.monitor.problems(&LinkState {
-            interface: &self.installation.interface,
-            controller: &self.controller,
-            seen,
-            is_stalled: self.installation.backlog.is_stalled(),
-            wrong_qdisc: self.installation.backlog.wrong_qdisc(self.settings()),
-        })
-    }
-
     /// L4S, and classic.
     fn traffic(&self, counted: Counters) -> [Traffic; 2] {
         let [l4s_ms, classic_ms] = self.controller.waits().map(|seconds| seconds * 1e3);
@@ -143,7 +133,7 @@ impl PricedLink {
             PeerStatus { address, age_ms: age.as_millis() as u64, estimate }
         };
         let mut peers =
-            if mlp.role == Role::Router { Vec::new() } else { self.data_plane.tables.peers()? };
+            if mlp.role == Role::Router { Vec::new() } else { self.controls.tables.peers()? };
         peers.sort_by_key(|(address, ..)| *address);
         let peers = peers.into_iter().map(report).collect();
         Ok(MlpStatus {
@@ -158,12 +148,10 @@ impl PricedLink {
 
     /// Under the fair price, a flow's standing is that in `fairly_priced`.
     fn value_status(&self, value: &Value, fairly_priced: &[HeavyFlow]) -> Result<ValueStatus> {
-        let mut flows =
-            self.data_plane.tables.listed_flows(FLOW_LIFETIME + 2 * value.round_trip)?;
+        let mut flows = self.controls.tables.listed_flows(FLOW_LIFETIME + 2 * value.round_trip)?;
         flows.sort_by_key(|flow| std::cmp::Reverse(flow.window));
         let report = |flow: &ListedFlow| {
-            let ([source, destination], protocol) =
-                (heaviest::ends(&flow.tuple), flow.tuple.protocol);
+            let ([source, destination], protocol) = (flow.tuple.ends(), flow.tuple.protocol);
             let fair = (fairly_priced.iter()).find(|it| {
                 (it.source, it.destination, it.protocol) == (source, destination, protocol)
             });

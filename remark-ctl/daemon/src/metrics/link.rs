@@ -1,4 +1,4 @@
-//! A status in Prometheus's text format. The names are a promise.
+//! The series of the links.
 
 use std::time::Duration;
 
@@ -7,16 +7,13 @@ use clap::ValueEnum;
 use prometheus::{CounterVec, GaugeVec, Histogram, HistogramOpts, Opts, Registry, TextEncoder};
 use remark_control::Direction;
 
-use super::health::ProblemKind;
-use super::listing::{Member, Usage};
-use super::status::{ClassStatus, Status, Traffic};
+use super::text::{Series, is_counter, label_value};
+use crate::health::ProblemKind;
+use crate::status::{ClassStatus, Status, Traffic};
 
 const DELAY_BUCKETS: [f64; 15] =
     [1e-4, 5e-4, 1e-3, 2e-3, 3e-3, 5e-3, 7.5e-3, 0.01, 0.015, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0];
 const LATENESS_BUCKETS: [f64; 9] = [1e-4, 5e-4, 1e-3, 5e-3, 0.01, 0.05, 0.1, 0.25, 0.75];
-
-/// A name, its help, and its value. A name that ends in `_total` is a counter's.
-type Series<T, Value = f64> = (&'static str, &'static str, fn(&T) -> Value);
 
 const LINK: [Series<Status>; 12] = [
     ("packets_total", "Packets that arrived, counting segments.", |it| it.packets as f64),
@@ -61,42 +58,15 @@ const TRAFFIC: [Series<Traffic>; 5] = [
     }),
 ];
 
-/// Of a node or a circuit. A value that it lacks has no series.
-const MEMBER: [Series<Usage, Option<f64>>; 8] = [
-    ("packets_total", "Packets that arrived.", |it| Some(it.packets as f64)),
-    ("bytes_total", "Bytes that arrived, as the link counts them.", |it| Some(it.bytes as f64)),
-    ("marked_packets_total", "Packets that remark marked.", |it| Some(it.marked as f64)),
-    ("dropped_packets_total", "Packets that remark dropped.", |it| Some(it.dropped as f64)),
-    ("input_bytes_per_second", "Arrivals.", |it| Some(it.input_bps as f64 / 8.0)),
-    ("plan_bytes_per_second", "The Max rate, or the capacity.", |it| {
-        Some(it.plan_bps? as f64 / 8.0)
-    }),
-    ("limited", "1 while a full node holds circuits under their plans.", |it| {
-        Some(it.limited.into())
-    }),
-    ("price", "The congestion price.", |it| it.price),
-];
-
-/// All that a page shows.
-pub struct Snapshot {
-    pub interface: String,
-    pub directions: Vec<Option<Direction>>,
-    pub attached: bool,
-    /// There is none before the interface has first been there.
-    pub status: Option<Status>,
-    pub nodes: Vec<Member>,
-    pub circuits: Vec<Member>,
-}
-
 const DIRECTIONS: [Option<Direction>; 3] =
     [None, Some(Direction::Upload), Some(Direction::Download)];
 
 /// What is kept from period to period: the histograms of each direction's delay and lateness. The rest
 /// comes from the status at each scrape.
 #[derive(Clone)]
-pub struct Metrics(Vec<(Option<Direction>, [Histogram; 2])>);
+pub struct Histograms(Vec<(Option<Direction>, [Histogram; 2])>);
 
-impl Metrics {
+impl Histograms {
     pub fn new() -> Result<Self> {
         let histograms = |direction| {
             let histogram = |name: &str, help: &str, buckets: &[f64]| {
@@ -126,24 +96,24 @@ impl Metrics {
         self.0.iter().filter(move |it| it.0 == direction).flat_map(|it| &it.1)
     }
 
-    pub fn render(&self, snapshot: &Snapshot) -> Result<String> {
-        let Snapshot { interface, directions, attached, status, nodes, circuits } = snapshot;
-        let labels = [("interface".into(), interface.clone())].into();
+    /// There is no `status` before the interface has first been there.
+    pub fn render(
+        &self,
+        interface: &str,
+        directions: &[Option<Direction>],
+        attached: bool,
+        status: Option<&Status>,
+    ) -> Result<String> {
+        let labels = [("interface".into(), label_value(interface).into_owned())].into();
         let registry = &Registry::new_custom(Some("remark".into()), Some(labels))?;
         for direction in directions {
             self.of(*direction).try_for_each(|it| registry.register(Box::new(it.clone())))?;
         }
         let help = "0 while remark waits for its interface.";
-        Page { registry, direction: None }.add_one("attached", help, (*attached).into())?;
-        for link in status.iter().flat_map(Status::links) {
-            Page { registry, direction: link.direction }.add_link(link, *attached)?;
+        Page { registry, direction: None }.add_one("attached", help, attached.into())?;
+        for link in status.into_iter().flat_map(Status::links) {
+            Page { registry, direction: link.direction }.add_link(link, attached)?;
         }
-        // These go by the subscriber's direction, whatever the interface's.
-        let page = Page { registry, direction: None };
-        page.add_members("node", nodes, ["node"], |node| [node.name.clone()])?;
-        page.add_members("circuit", circuits, ["circuit", "name", "node"], |circuit| {
-            [circuit.id.clone(), circuit.name.clone(), circuit.node.clone().unwrap_or_default()]
-        })?;
         Ok(TextEncoder::new().encode_to_string(&registry.gather())?)
     }
 }
@@ -173,7 +143,8 @@ impl Page<'_> {
             self.add(name, help, ["traffic"], values.into_iter())?;
         }
         for (name, help, value) in CLASS {
-            let values = status.classes.iter().map(|it| ([it.name.clone()], value(it)));
+            let values =
+                status.classes.iter().map(|it| ([label_value(&it.name).into_owned()], value(it)));
             self.add(name, help, ["class"], values)?;
         }
         let problems = ProblemKind::value_variants().iter().filter_map(|kind| {
@@ -181,28 +152,6 @@ impl Page<'_> {
             Some(([kind.to_possible_value()?.get_name().to_owned()], is_there.into()))
         });
         self.add("problem", "1 while status reports this problem.", ["kind"], problems)
-    }
-
-    fn add_members<const N: usize>(
-        &self,
-        kind: &str,
-        members: &[Member],
-        labels: [&str; N],
-        names: fn(&Member) -> [String; N],
-    ) -> Result<()> {
-        for direction in
-            [Direction::Download, Direction::Upload].into_iter().filter(|_| !members.is_empty())
-        {
-            let page = Page { direction: Some(direction), ..*self };
-            for (name, help, value) in MEMBER {
-                let values = members.iter().filter_map(|member| {
-                    let (_, usage) = member.directions().find(|it| it.0 == direction)?;
-                    Some((names(member), value(&usage)?))
-                });
-                page.add(&format!("{kind}_{name}"), help, labels, values)?;
-            }
-        }
-        Ok(())
     }
 
     fn add_one(&self, name: &str, help: &str, value: f64) -> Result<()> {
@@ -217,7 +166,7 @@ impl Page<'_> {
         values: impl Iterator<Item = ([String; N], f64)>,
     ) -> Result<()> {
         let options = options(name, help, self.direction);
-        Ok(if name.ends_with("_total") {
+        Ok(if is_counter(name) {
             let family = CounterVec::new(options, &labels)?;
             values.for_each(|(labels, value)| family.with_label_values(&labels).inc_by(value));
             self.registry.register(Box::new(family))

@@ -2,35 +2,28 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 
 use anyhow::Result;
 use remark_common::lane::Lane;
 use remark_common::params::fair::HELD_EXCESS;
 use remark_common::state::Heavy;
-use remark_common::wire::Tuple;
 use remark_control::{Controller, Fair, Inside};
-use remark_linux::bpf::DataPlane;
+use remark_linux::bpf::Controls;
 
 use crate::status::{HeavyFlow, HeavyHost};
-
-/// The source and the destination.
-pub fn ends(tuple: &Tuple) -> [SocketAddr; 2] {
-    [(tuple.source, tuple.ports[0]), (tuple.destination, tuple.ports[1])]
-        .map(|(address, port)| SocketAddr::new(address.into(), port))
-}
 
 /// All that the packet path has listed, with the heaviest first.
 pub fn read(
     controller: &Controller,
-    plane: &DataPlane,
+    controls: &Controls,
 ) -> Result<(Vec<HeavyFlow>, Vec<HeavyHost>)> {
     let settings = controller.settings();
     let [flows, counted_hosts] =
-        if settings.is_fair() { plane.tables.heaviest()? } else { Default::default() };
+        if settings.is_fair() { controls.tables.heaviest()? } else { Default::default() };
     let host_of = |heavy: &Heavy| match settings.fairness.fair {
         Fair::Hosts => heavy.host.into(),
-        _ => ends(&heavy.tuple)[usize::from(settings.fairness.inside == Inside::Destination)].ip(),
+        _ => heavy.tuple.ends()[usize::from(settings.fairness.inside == Inside::Destination)].ip(),
     };
     // The bytes per second of a host's listed flows, and their sum by price.
     let mut sums: BTreeMap<IpAddr, (u64, f64)> = BTreeMap::new();
@@ -46,7 +39,7 @@ pub fn read(
         HeavyHost { address, rate_bps: rate * 8, price }
     };
     let flow = |(heavy, rate): &(Heavy, u64)| {
-        let [source, destination] = ends(&heavy.tuple);
+        let [source, destination] = heavy.tuple.ends();
         HeavyFlow {
             source,
             destination,

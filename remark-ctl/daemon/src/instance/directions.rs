@@ -1,0 +1,251 @@
+//! The one or two links of an interface, which come, change and go together.
+
+use anyhow::{Result, ensure};
+use remark_control::Settings;
+use remark_linux::bpf::Loader;
+use remark_linux::link::{Interface, LinkEvent, Netlink};
+use remark_settings::Options;
+use remark_types::UsageError;
+use tracing::{info, warn};
+
+use super::firewall::flow_offload;
+use super::installation::clear;
+use super::link::{InstalledLink, LoadedLink};
+use super::redirect::ON_IFB;
+use super::sentry::Sentry;
+use super::survey::survey;
+use crate::health::ProblemKind;
+use crate::pricing::{Board, Retired, Table};
+
+pub struct Instance {
+    /// In the order of `Options::by_direction`, as those on the board are.
+    links: Vec<InstalledLink>,
+    board: Board,
+    sentry: Sentry,
+    /// The notice of flow offloading, as of this count of the firewall's changes.
+    offload: (u64, Option<String>),
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Presence {
+    There,
+    Gone,
+}
+
+impl Instance {
+    /// Takes a loader for each direction, as far as there are any.
+    pub fn attach(
+        interface: Interface,
+        given: &Options,
+        loaders: &mut Vec<Loader>,
+        board: &Board,
+        sentry: &Sentry,
+    ) -> Result<Self> {
+        // Nothing is changed if either direction would be refused.
+        let (given, netlink) = (given.by_direction(), &mut Netlink::open()?);
+        let surveys =
+            given.iter().map(|it| survey(it, &interface, netlink)).collect::<Result<Vec<_>>>()?;
+        clear_leftovers(&interface)?;
+        let load = |(given, survey)| {
+            LoadedLink::new(loaders.pop().unwrap_or_else(Loader::new), &interface, given, survey)
+        };
+        let loaded = given.iter().zip(surveys).map(load).collect::<Result<Vec<_>>>()?;
+        let installed = loaded.into_iter().map(|link| link.install(interface.clone(), sentry));
+        let (links, priced) = installed.collect::<Result<(Vec<_>, Vec<_>)>>()?;
+        board.lock().links = priced;
+        let mut this =
+            Self { links, board: board.clone(), sentry: sentry.clone(), offload: (0, None) };
+        this.resume().map(|()| this)
+    }
+
+    /// Goes on with the interface that has taken the place of a deleted one.
+    pub fn move_to(&mut self, interface: Interface, given: &Options) -> Result<()> {
+        clear_leftovers(&interface)?;
+        let mut links = self.links.iter_mut().zip(given.by_direction());
+        let moved = links
+            .try_for_each(|(link, given)| link.move_to(interface.clone(), &given, &self.sentry));
+        moved.inspect_err(|_| self.release())?;
+        for (priced, link) in self.board.lock().links.iter_mut().zip(&self.links) {
+            priced.start_over(link.settings().clone(), link.sight());
+        }
+        self.resume()
+    }
+
+    fn resume(&mut self) -> Result<()> {
+        self.read_flowtables();
+        if self.links.iter().any(InstalledLink::is_redirected) {
+            info!("{ON_IFB}");
+        }
+        let mut state = self.board.lock();
+        state.name.clone_from(&self.interface().name);
+        state.resume()
+    }
+
+    pub fn is_attached(&self) -> bool {
+        self.links[0].is_attached()
+    }
+
+    pub fn interface(&self) -> &Interface {
+        self.links[0].interface()
+    }
+
+    /// One period: reads the backlogs, has the prices set, and looks after the links.
+    pub fn step(&mut self, given: &Options) -> Result<Presence> {
+        let rounds: Vec<_> = self.links.iter_mut().map(InstalledLink::read).collect();
+        self.board.step(&rounds.iter().map(|round| round.backlog_bytes).collect::<Vec<_>>())?;
+        let has_changed = rounds.iter().any(|round| round.event == LinkEvent::Changed);
+        for (place, (link, round)) in self.links.iter_mut().zip(&rounds).enumerate() {
+            let rate = self.board.lock().links[place].settings().link.rate;
+            let observation = link.tend(round, rate)?;
+            if observation.is_none() && !has_changed {
+                continue;
+            }
+            let mut state = self.board.lock();
+            state.name.clone_from(&link.interface().name);
+            state.links[place].see(link.sight());
+            let new_problems =
+                observation.map(|it| state.links[place].observe(it)).unwrap_or_default();
+            drop(state);
+            if new_problems.contains(&ProblemKind::Bypassed) && link.is_attached() {
+                link.go_first();
+            }
+        }
+        if !self.links.iter().all(InstalledLink::is_attached) {
+            self.release();
+            return Ok(Presence::Gone);
+        }
+        if has_changed && !given.is_two_way() && self.links[0].follow_speed(given) {
+            self.reconfigure(given, Vec::new()).map_err(|error| warn!("{error:#}")).ok();
+        }
+        if self.sentry.changes() != self.offload.0 {
+            let known = self.offload.1.take();
+            self.read_flowtables();
+            self.offload
+                .1
+                .iter()
+                .filter(|it| Some(*it) != known.as_ref())
+                .for_each(|it| warn!("{it}"));
+        }
+        Ok(Presence::There)
+    }
+
+    fn read_flowtables(&mut self) {
+        let read = || flow_offload(self.interface(), &mut Netlink::open()?);
+        self.offload = (self.sentry.changes(), read().ok().flatten());
+    }
+
+    /// The slow part of [`Self::reconfigure`], which needs no instance and takes no lock.
+    pub fn preparer(
+        &self,
+        given: &Options,
+    ) -> Result<impl FnOnce() -> Result<Vec<Option<Table>>> + use<>> {
+        let links = self.links.iter().zip(self.resolve(given)?);
+        let parts: Vec<_> = links.map(|(link, settings)| link.preparer(settings)).collect();
+        // The two directions' programs are verified at once.
+        Ok(|| {
+            std::thread::scope(|scope| {
+                let mut parts = parts.into_iter();
+                let (first, second) = (parts.next(), parts.next().map(|part| scope.spawn(part)));
+                let first = first.map(|part| part());
+                let second = second
+                    .map(|it| it.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
+                first.into_iter().chain(second).collect()
+            })
+        })
+    }
+
+    /// Puts the `given` settings in force, or fails and leaves the old ones. `tables` are those that the
+    /// preparer has made, if there was one. Returns the old tables, for [`Board::inherit`].
+    pub fn reconfigure(
+        &mut self,
+        given: &Options,
+        mut tables: Vec<Option<Table>>,
+    ) -> Result<Vec<Option<Retired>>> {
+        let settings = self.resolve(given)?;
+        tables.resize_with(self.links.len(), || None);
+        for ((link, new), table) in self.links.iter().zip(&settings).zip(&mut tables) {
+            if table.is_none() && Table::differs(link.settings(), new) {
+                *table = Table::of(new, Some(link.settings()))?;
+            }
+        }
+        let mut retunings = Vec::new();
+        for ((priced, new), table) in
+            self.board.lock().links.iter_mut().zip(&settings).zip(&mut tables)
+        {
+            retunings.push(priced.prepare(new.clone())?);
+            table.iter_mut().for_each(|table| priced.circuits.hand_over(table));
+        }
+        self.equip(settings, &tables)?;
+
+        let mut state = self.board.lock();
+        let changes =
+            state.links.iter_mut().zip(&self.links).zip(retunings.into_iter().zip(tables));
+        let retired: Vec<_> = changes
+            .map(|((priced, link), (new, table))| priced.retune(new, table, link.sight()))
+            .collect();
+        state.is_inheriting |= retired.iter().any(Option::is_some);
+        // A map that cannot be written ends the daemon at the next period.
+        state.links.iter_mut().for_each(|priced| _ = priced.publish());
+        Ok(retired)
+    }
+
+    /// Both links get what their `settings` need, or neither does.
+    fn equip(&mut self, settings: Vec<Settings>, tables: &[Option<Table>]) -> Result<()> {
+        let before: Vec<_> = self.links.iter().map(InstalledLink::equipment).collect();
+        let outcome =
+            self.links.iter_mut().zip(settings).zip(tables).try_for_each(|((link, new), table)| {
+                let maps = Table::differs(link.settings(), &new)
+                    .then(|| table.as_ref().map(|it| it.maps.clone()));
+                link.equip(new, maps)
+            });
+        if outcome.is_err() {
+            for (link, (old, maps)) in self.links.iter_mut().zip(before) {
+                link.equip(old, Some(maps)).ok();
+            }
+        }
+        outcome
+    }
+
+    pub fn notices(&self, given: &Options) -> Vec<String> {
+        let links = self.links.iter().zip(given.by_direction());
+        let mut notices = Vec::from_iter(self.offload.1.clone());
+        links.for_each(|(link, given)| notices.extend(link.notices(&given)));
+        notices.sort();
+        notices.dedup();
+        notices
+    }
+
+    /// The settings in force, in words.
+    pub fn describe(&self) -> String {
+        let state = self.board.lock();
+        state.links.iter().map(|link| link.settings().to_string()).collect::<Vec<_>>().join("; ")
+    }
+
+    fn resolve(&self, given: &Options) -> Result<Vec<Settings>> {
+        let (old, new) = (self.links.iter().map(InstalledLink::settings), given.by_direction());
+        let flags: Vec<_> = old.clone().map(|settings| settings.rate_flag()).collect();
+        ensure!(
+            old.map(|it| it.direction).eq(new.iter().map(|it| it.direction)),
+            UsageError(format!(
+                "{} runs with {}, and cannot gain or lose a direction: detach it, and attach again \
+                 with the --upload and --download that you want",
+                self.interface().name,
+                flags.join(" and ")
+            ))
+        );
+        self.links.iter().zip(&new).map(|(link, given)| link.resolve(given)).collect()
+    }
+
+    /// Takes all that it has off the interface.
+    pub fn release(&mut self) {
+        self.links.iter_mut().for_each(InstalledLink::release);
+        self.board.lock().pause();
+    }
+}
+
+fn clear_leftovers(interface: &Interface) -> Result<()> {
+    if clear(interface, &mut Netlink::open()?)? {
+        info!("cleared what an earlier instance left on {}", interface.name);
+    }
+    Ok(())
+}

@@ -1,0 +1,316 @@
+//! One direction of an interface, as the kernel has it: its programs, its queue, and their upkeep.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, ensure};
+use remark_control::{Queue, Settings};
+use remark_linux::bpf::{CircuitMaps, DataPlane, Loader, Pipeline, Questions, Variant};
+use remark_linux::link::{Interface, LinkEvent, Netlink};
+use remark_settings::Options;
+use remark_types::units::Rate;
+use remark_types::{Hook, UsageError};
+use tracing::{info, warn};
+
+use super::firewall::hidden_subscribers;
+use super::installation::{Installation, features, require_fq};
+use super::nat::Nat;
+use super::sentry::Sentry;
+use super::survey::{Reason, Survey, survey};
+use crate::pricing::{Observation, PricedLink, Sight, Table};
+
+/// How often the interface is read, beside each period's reading of its backlog.
+const READING_INTERVAL: Duration = Duration::from_millis(250);
+
+/// A link whose programs the kernel has verified, and that is on no interface yet.
+pub struct LoadedLink {
+    plane: DataPlane,
+    survey: Survey,
+    nat: Nat,
+    settings: Settings,
+    table: Option<Table>,
+}
+
+pub struct InstalledLink {
+    installation: Installation,
+    pipeline: Pipeline,
+    questions: Questions,
+    nat: Nat,
+    /// What the interface decided at attachment.
+    survey: Survey,
+    /// With the rate that the shaper has now.
+    settings: Settings,
+    program_id: u32,
+    read_at: Instant,
+    /// Reading or mending the link has failed, and has not worked since.
+    has_trouble: bool,
+}
+
+/// What one period has found.
+pub struct Round {
+    pub event: LinkEvent,
+    pub backlog_bytes: Option<f64>,
+    has_failed: bool,
+}
+
+impl LoadedLink {
+    pub fn new(
+        loader: Loader,
+        interface: &Interface,
+        given: &Options,
+        survey: Survey,
+    ) -> Result<Self> {
+        let nat = Nat::default();
+        let settings = nat.resolve(&survey.found.overridden_by(given))?;
+        require_fq(&settings, interface)?;
+        let table = Table::of(&settings, None)?;
+        let circuits = table.as_ref().map(|table| table.maps.clone());
+        let variant = Variant { features: features(&settings, interface), circuits };
+        let plane =
+            DataPlane::load_with(loader, settings.handling.hook, variant, fastrand::u64(..))?;
+        Ok(Self { plane, survey, nat, settings, table })
+    }
+
+    /// An error drops the installation, which undoes the steps so far.
+    pub fn install(
+        self,
+        interface: Interface,
+        sentry: &Sentry,
+    ) -> Result<(InstalledLink, PricedLink)> {
+        let Self { plane, survey, nat, settings, table } = self;
+        let DataPlane { mut pipeline, controls, questions } = plane;
+        let mut installation =
+            Installation::open(interface, Netlink::open()?, &settings, &mut pipeline, sentry)?;
+        installation.circuits = table.as_ref().map(|table| table.maps.clone());
+        let (program_id, read_at, has_trouble) = (pipeline.program_id()?, Instant::now(), false);
+        let mut link = InstalledLink {
+            installation,
+            pipeline,
+            questions,
+            nat,
+            survey,
+            settings,
+            program_id,
+            read_at,
+            has_trouble,
+        };
+        let mut priced = PricedLink::new(controls, link.settings.clone(), table, link.sight())?;
+        // The program reads packets by its parameters, so those come first.
+        priced.publish()?;
+        link.installation.equip(&link.settings, &mut link.pipeline)?;
+        link.pipeline.forward_log()?;
+        Ok((link, priced))
+    }
+}
+
+impl InstalledLink {
+    /// Goes on with the interface that has taken the place of a deleted one.
+    pub fn move_to(
+        &mut self,
+        interface: Interface,
+        given: &Options,
+        sentry: &Sentry,
+    ) -> Result<()> {
+        let mut netlink = Netlink::open()?;
+        // A NIC reports no speed until it has a carrier again.
+        let rate = given.rate.or_else(|| interface.speed()).or(self.survey.found.rate);
+        self.survey = survey(&Options { rate, ..given.clone() }, &interface, &mut netlink)?;
+        let settings = self.resolve_freely(given)?;
+        let mut installation =
+            Installation::open(interface, netlink, &settings, &mut self.pipeline, sentry)?;
+        installation.circuits = self.installation.circuits.clone();
+        self.installation = installation;
+        self.equip(settings, None)
+    }
+
+    /// Takes all that it has off the interface.
+    pub fn release(&mut self) {
+        self.installation.release();
+    }
+
+    /// What the kernel lacks for the `given` settings, and what in them could surprise.
+    pub fn notices(&self, given: &Options) -> impl Iterator<Item = String> {
+        let reason = self.survey.reason;
+        let is_unusual = matches!(reason, Reason::NoIfb | Reason::FastAndMultiQueue);
+        let obstacle = self.installation.obstacle().map(ToString::to_string);
+        let hidden = hidden_subscribers(&self.settings, self.interface()).ok().flatten();
+        [is_unusual.then(|| reason.to_string()), self.nat.notice(given), obstacle, hidden]
+            .into_iter()
+            .flatten()
+    }
+
+    pub fn is_attached(&self) -> bool {
+        !self.installation.is_gone()
+    }
+
+    /// Whether packets take the way through an ifb device.
+    pub fn is_redirected(&self) -> bool {
+        self.installation.redirected_bytes().is_some()
+    }
+
+    pub fn interface(&self) -> &Interface {
+        &self.installation.interface
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.settings
+    }
+
+    pub fn sight(&self) -> Sight {
+        let (backlog, is_kept_away) =
+            (&self.installation.backlog, self.installation.obstacle().is_some());
+        Sight {
+            interface: self.interface().clone(),
+            program_id: self.program_id,
+            queue: if is_kept_away { Queue::Virtual } else { self.settings.link.queue },
+            wrong_qdisc: backlog.wrong_qdisc(&self.settings).cloned(),
+            is_stalled: backlog.is_stalled(),
+        }
+    }
+
+    /// The start of a period.
+    pub fn read(&mut self) -> Round {
+        let event = self.installation.event();
+        let measured =
+            if self.is_attached() { self.installation.measure(&self.settings) } else { Ok(None) };
+        let has_failed = measured.is_err();
+        // An interface that was deleted this very moment is no trouble.
+        if let Err(error) = &measured
+            && self.installation.is_there()
+        {
+            self.note_trouble(error);
+        }
+        Round { event, backlog_bytes: measured.ok().flatten(), has_failed }
+    }
+
+    /// The rest of a period, after which the shaper is to have this `rate`. Returns the figures for the
+    /// link's health when they are due.
+    pub fn tend(&mut self, round: &Round, rate: Rate) -> Result<Option<Observation>> {
+        if !self.is_attached() {
+            return Ok(None);
+        }
+        if std::mem::replace(&mut self.settings.link.rate, rate) != rate {
+            // A shaper that cannot be changed now is mended later, with the settings as they are then.
+            self.installation.shape(&self.settings).ok();
+        }
+        self.nat.answer(self.settings.fairness, &mut self.questions)?;
+        let is_due = self.read_at.elapsed() >= READING_INTERVAL;
+        if !is_due && round.event == LinkEvent::Nothing {
+            return Ok(None);
+        }
+        if is_due {
+            self.read_at = Instant::now();
+        }
+        match self.installation.refresh(&self.settings, &mut self.pipeline) {
+            Err(error) if self.installation.is_there() => self.note_trouble(&error),
+            Ok(()) if is_due && !round.has_failed => {
+                if std::mem::take(&mut self.has_trouble) {
+                    info!("{} can be read again", self.interface().name);
+                }
+                let (queued_bytes, waiting_bytes) = self.installation.backlog.queued_bytes();
+                let (by_ports, redirected_bytes) =
+                    (self.installation.ports.busiest, self.installation.redirected_bytes());
+                return Ok(Some(Observation {
+                    by_ports,
+                    queued_bytes,
+                    waiting_bytes,
+                    redirected_bytes,
+                }));
+            }
+            _ => {}
+        }
+        Ok(None)
+    }
+
+    /// Only the first of a run of failures is logged. The price goes on meanwhile.
+    fn note_trouble(&mut self, error: &anyhow::Error) {
+        if !std::mem::replace(&mut self.has_trouble, true) {
+            warn!("cannot read or mend {} for now: {error:#}", self.interface().name);
+        }
+    }
+
+    /// For packets that go past the program.
+    pub fn go_first(&mut self) {
+        if self.settings.handling.hook != Hook::Xdp
+            && let Err(error) = self.installation.go_first(&self.settings, &mut self.pipeline)
+        {
+            warn!("{error:#}");
+        }
+    }
+
+    /// With no rate given, takes the speed that the NIC has now agreed with its peer. Tells whether that
+    /// is a new one.
+    pub fn follow_speed(&mut self, given: &Options) -> bool {
+        let speed = given.rate.is_none().then(|| self.interface().speed()).flatten();
+        let Some(speed) = speed.filter(|speed| Some(*speed) != self.survey.found.rate) else {
+            return false;
+        };
+        info!("{} now runs at {speed}", self.interface().name);
+        self.survey.found.rate = Some(speed);
+        true
+    }
+
+    /// The settings that the `given` ones come to here, unless a running link cannot change to them.
+    pub fn resolve(&self, given: &Options) -> Result<Settings> {
+        let (old, new) = (&self.settings, self.resolve_freely(given)?);
+        ensure!(
+            (new.handling.hook, new.link.queue) == (old.handling.hook, old.link.queue),
+            UsageError(format!(
+                "{} runs with --hook {} --queue {}, which cannot change without losing \
+                 packets: detach it and attach again. For both directions, attach with --upload \
+                 and --download",
+                self.interface().name,
+                old.handling.hook,
+                old.link.queue
+            ))
+        );
+        if self.is_attached() {
+            require_fq(&new, self.interface())?;
+        }
+        Ok(new)
+    }
+
+    fn resolve_freely(&self, given: &Options) -> Result<Settings> {
+        self.nat.resolve(&self.survey.found.overridden_by(given))
+    }
+
+    /// The slow part of a change to the settings `new`, for another thread: their table of subscribers, if
+    /// that is another, and the verifying of their programs.
+    pub fn preparer(&self, new: Settings) -> impl FnOnce() -> Result<Option<Table>> + use<> {
+        let (old, features) = (self.settings.clone(), features(&new, self.interface()));
+        let needs_programs =
+            features != self.pipeline.features() || new.needs_reverse() && !old.needs_reverse();
+        let (load, kept) =
+            (self.pipeline.preloader(new.needs_reverse()), self.installation.circuits.clone());
+        move || {
+            if !Table::differs(&old, &new) {
+                needs_programs.then(|| load(Variant { features, circuits: kept }));
+                return Ok(None);
+            }
+            let table = Table::of(&new, Some(&old))?;
+            load(Variant { features, circuits: table.as_ref().map(|table| table.maps.clone()) });
+            Ok(table)
+        }
+    }
+
+    /// What [`Self::equip`] needs to undo a change.
+    pub fn equipment(&self) -> (Settings, Maps) {
+        (self.settings.clone(), self.installation.circuits.clone())
+    }
+
+    /// Gives the interface the programs and the queue for `settings`, with other `maps` if there are any.
+    pub fn equip(&mut self, settings: Settings, maps: Option<Maps>) -> Result<()> {
+        self.settings = settings;
+        if let Some(maps) = maps {
+            self.installation.circuits = maps;
+        }
+        if self.is_attached() {
+            self.installation.equip(&self.settings, &mut self.pipeline)?;
+            self.program_id = self.pipeline.program_id()?;
+        }
+        Ok(())
+    }
+}
+
+/// Those of a table of subscribers, if there is one.
+pub type Maps = Option<Arc<CircuitMaps>>;

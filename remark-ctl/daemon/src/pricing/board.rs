@@ -1,0 +1,170 @@
+//! What the daemon's threads share, under one lock that nobody holds for more than a moment.
+
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
+use parking_lot::{Mutex, MutexGuard};
+use remark_control::Direction;
+use remark_settings::Options;
+
+use super::circuits::Retired;
+use super::link::PricedLink;
+use crate::health::{Problem, ProblemKind};
+use crate::metrics::Histograms;
+use crate::status::Status;
+
+/// How long a period waits for its reading of the backlog, before it is run on an estimate. A reading
+/// takes some 100 µs, and a busy CPU can keep a thread waiting for a time slice of 3 ms.
+const PATIENCE: Duration = Duration::from_millis(5);
+/// By then every packet that had met an old program has left it.
+const GRACE: Duration = Duration::from_millis(50);
+/// So many circuits are read or written at one hold of the lock, which takes about a millisecond.
+pub(super) const CIRCUITS_AT_A_TIME: usize = 2_000;
+
+#[derive(Clone)]
+pub struct Board(Arc<Shared>);
+
+struct Shared {
+    state: Mutex<State>,
+    /// It rings only if a period is overdue.
+    alarm: TimerFd,
+}
+
+pub struct State {
+    /// The interface's own name, and not an alternative one, from when that is known.
+    pub name: String,
+    pub given: Options,
+    /// From the first attachment on, in the order of `Options::by_direction`. They outlast their
+    /// interface, so that the totals go on.
+    pub links: Vec<PricedLink>,
+    pub is_attached: bool,
+    pub refusals: Refusals,
+    pub histograms: Histograms,
+    /// A new table of subscribers has not yet got all the totals of the last.
+    pub is_inheriting: bool,
+    stepped_at: Instant,
+}
+
+/// Why the last reload was refused, until a good one.
+#[derive(Default)]
+pub struct Refusals {
+    /// Only a SIGHUP reads the config file, so only that can mend this.
+    pub of_settings: Option<String>,
+    pub of_subscribers: Option<String>,
+}
+
+impl Board {
+    pub fn new(name: &str, given: Options) -> Result<Self> {
+        let state = State {
+            name: name.into(),
+            given,
+            links: Vec::new(),
+            is_attached: false,
+            refusals: Refusals::default(),
+            histograms: Histograms::new()?,
+            is_inheriting: false,
+            stepped_at: Instant::now(),
+        };
+        let alarm = TimerFd::new(ClockId::CLOCK_MONOTONIC, TimerFlags::TFD_CLOEXEC)?;
+        Ok(Self(Arc::new(Shared { state: Mutex::new(state), alarm })))
+    }
+
+    pub fn lock(&self) -> MutexGuard<'_, State> {
+        self.0.state.lock()
+    }
+
+    /// Runs a period with each link's backlog, as just read.
+    pub fn step(&self, backlogs: &[Option<f64>]) -> Result<()> {
+        let mut state = self.lock();
+        for (link, bytes) in state.links.iter_mut().zip(backlogs) {
+            bytes.inspect(|bytes| link.take_reading(*bytes));
+        }
+        state.step()?;
+        let Some(period) = state.period() else { return Ok(()) };
+        let overdue = Expiration::IntervalDelayed((period + PATIENCE).into(), period.into());
+        Ok(self.0.alarm.set(overdue, TimerSetTimeFlags::empty())?)
+    }
+
+    /// Runs the periods for which [`Self::step`] is not called in time, as while the kernel's lock holds
+    /// up a reading. It takes a thread, which sleeps for as long as all goes well.
+    pub fn stand_in(&self) -> Result<std::convert::Infallible> {
+        loop {
+            nix::unistd::read(self.0.alarm.as_fd(), &mut [0; 8]).ok();
+            let mut state = self.lock();
+            state.step()?;
+            if state.period().is_none() {
+                self.0.alarm.unset()?;
+            }
+        }
+    }
+
+    /// Adds the totals of each link's `retired` table to the table that has taken its place.
+    pub fn inherit(&self, mut retired: Vec<Option<Retired>>) {
+        if retired.iter().any(Option::is_some) {
+            std::thread::sleep(GRACE);
+        }
+        for (place, old) in retired.iter_mut().enumerate() {
+            let mut bequests = old.iter_mut().flat_map(Retired::bequests).peekable();
+            while bequests.peek().is_some() {
+                let some: Vec<_> = bequests.by_ref().take(CIRCUITS_AT_A_TIME).collect();
+                self.lock().links[place].circuits.inherit(some);
+            }
+        }
+        self.lock().is_inheriting = false;
+    }
+}
+
+impl State {
+    /// `None` while there is no interface.
+    pub fn period(&self) -> Option<Duration> {
+        self.links.first().filter(|_| self.is_attached).map(|link| link.settings().link.period)
+    }
+
+    /// Starts the links' clocks. However long their programs took to load, no period is late yet.
+    pub fn resume(&mut self) -> Result<()> {
+        (self.is_attached, self.stepped_at) = (true, Instant::now());
+        self.links.iter_mut().try_for_each(PricedLink::resume)
+    }
+
+    pub fn pause(&mut self) {
+        self.is_attached = false;
+        self.links.iter_mut().for_each(PricedLink::pause);
+    }
+
+    /// A reading that comes just after the stand-in's period waits for the next.
+    fn step(&mut self) -> Result<()> {
+        if self.period().is_none_or(|period| self.stepped_at.elapsed() < period / 4) {
+            return Ok(());
+        }
+        self.stepped_at = Instant::now();
+        self.links.iter_mut().try_for_each(|link| link.step(&self.histograms))
+    }
+
+    /// `None` before the interface has first been there.
+    pub fn status(&self) -> Result<Option<Status>> {
+        let mut links = self.links.iter().map(PricedLink::status).collect::<Result<Vec<_>>>()?;
+        for link in &mut links {
+            link.problems.extend(self.problems());
+            link.healthy = link.problems.is_empty();
+        }
+        let download = links.iter().find(|it| it.direction == Some(Direction::Download));
+        let download = download.cloned().map(Box::new);
+        Ok(links.into_iter().next().map(|first| Status { download, ..first }))
+    }
+
+    /// Those of the whole instance, which each direction reports.
+    fn problems(&self) -> impl Iterator<Item = Problem> {
+        let Refusals { of_settings, of_subscribers } = &self.refusals;
+        let refused = of_settings.iter().chain(of_subscribers).map(|cause| Problem {
+            kind: ProblemKind::ReloadRefused,
+            message: format!("a reload was refused, and the old settings stay: {cause}"),
+        });
+        let skipped = self.given.table.iter().flat_map(|table| &table.skipped);
+        refused.chain(
+            skipped.map(|row| Problem { kind: ProblemKind::RowsSkipped, message: row.clone() }),
+        )
+    }
+}

@@ -1,0 +1,266 @@
+//! One direction's controller, and the period that joins it to the packet path.
+
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use remark_common::state::Counters;
+use remark_control::{Controller, Direction, Inside, Queue, Sample, Settings, VirtualQueue, Waste};
+use remark_linux::bpf::Controls;
+use remark_linux::link::{Carried, Interface, Qdisc};
+use remark_types::Hook;
+use remark_types::units::Rate;
+use tracing::warn;
+
+use super::accounts::Accounts;
+use super::circuits::{Circuits, Retired, Table};
+use crate::health::{LinkState, Monitor, Problem, ProblemKind, Reading};
+use crate::metrics::Histograms;
+
+/// `input_bps` is an average over about this long.
+const INPUT_MEMORY: Duration = Duration::from_millis(250);
+/// So many packets with no circuit's among them are more than a quiet box's own chatter.
+const PACKETS_OF_NO_CIRCUIT: u64 = 200;
+
+/// What the link needs to know of its interface, as last read.
+pub struct Sight {
+    pub interface: Interface,
+    pub program_id: u32,
+    /// The one that packets meet, which for a download can be virtual though a shaper was asked for.
+    pub queue: Queue,
+    /// The root qdisc, if it is not one that the settings can work with.
+    pub wrong_qdisc: Option<Qdisc>,
+    pub is_stalled: bool,
+}
+
+/// The kernel's figures for a link's health. [`Reading`] says what each is.
+pub struct Observation {
+    pub by_ports: Carried,
+    pub queued_bytes: f64,
+    pub waiting_bytes: f64,
+    pub redirected_bytes: Option<u64>,
+}
+
+/// New settings, with all that can fail done already.
+pub struct Retuning {
+    settings: Settings,
+    accounts: Accounts,
+}
+
+pub struct PricedLink {
+    pub(super) controls: Controls,
+    pub(super) controller: Controller,
+    pub(super) sight: Sight,
+    /// As given. For a download the controller's settings have less, by the `waste`.
+    pub(super) rate: Rate,
+    waste: Waste,
+    pub circuits: Circuits,
+    flow_key: u64,
+    pub(super) accounts: Accounts,
+    monitor: Monitor,
+    /// The problems that the log has told of.
+    logged: Vec<ProblemKind>,
+    /// Until a circuit has had a packet: the count of packets from which the log says that none has.
+    unmatched_at: Option<u64>,
+    sampled_at: Instant,
+    counters: Counters,
+    /// The queue itself under `--queue virtual`; otherwise it stands in for a reading that has not come.
+    computed: VirtualQueue,
+    /// The backlog as read since the last period.
+    reading: Option<f64>,
+    pub(super) backlog_bytes: f64,
+    pub(super) input_bytes_per_second: f64,
+}
+
+impl PricedLink {
+    pub fn new(
+        controls: Controls,
+        settings: Settings,
+        table: Option<Table>,
+        sight: Sight,
+    ) -> Result<Self> {
+        Ok(Self {
+            accounts: Accounts::default().for_classes(&settings.classes, &controls.tables)?,
+            controls,
+            rate: settings.link.rate,
+            controller: Controller::new(with_queue(settings, sight.queue)),
+            sight,
+            waste: Waste::default(),
+            circuits: Circuits { current: table, generation: 0 },
+            flow_key: fastrand::u64(..),
+            monitor: Monitor::new(Instant::now()),
+            logged: Vec::new(),
+            unmatched_at: Some(PACKETS_OF_NO_CIRCUIT),
+            sampled_at: Instant::now(),
+            counters: Counters::default(),
+            computed: VirtualQueue::default(),
+            reading: None,
+            backlog_bytes: 0.0,
+            input_bytes_per_second: 0.0,
+        })
+    }
+
+    /// For the interface that has taken the place of a deleted one. Only the totals go on.
+    pub fn start_over(&mut self, settings: Settings, sight: Sight) {
+        (self.rate, self.waste) = (settings.link.rate, Waste::default());
+        self.controller = Controller::new(with_queue(settings, sight.queue));
+        (self.sight, self.computed) = (sight, VirtualQueue::default());
+    }
+
+    pub(super) fn resume(&mut self) -> Result<()> {
+        (self.monitor, self.sampled_at) = (Monitor::new(Instant::now()), Instant::now());
+        self.counters = self.controls.counters()?;
+        self.publish()
+    }
+
+    pub(super) fn pause(&mut self) {
+        (self.backlog_bytes, self.input_bytes_per_second) = (0.0, 0.0);
+    }
+
+    /// With the rate that the shaper should have now.
+    pub fn settings(&self) -> &Settings {
+        self.controller.settings()
+    }
+
+    pub(super) fn take_reading(&mut self, backlog_bytes: f64) {
+        self.reading = Some(backlog_bytes).filter(|_| self.sight.queue != Queue::Virtual);
+    }
+
+    /// One period: measure, compute the price, publish it.
+    pub(super) fn step(&mut self, histograms: &Histograms) -> Result<()> {
+        let counters = self.controls.counters()?;
+        let (now, settings) = (Instant::now(), self.controller.settings());
+        let growth = counters.zip(self.counters, u64::wrapping_sub);
+        let cost = settings.handling.cost(self.sight.interface.framing(settings.handling.hook));
+        let mut sample = Sample::new(now - self.sampled_at, &growth, cost);
+        (self.sampled_at, self.counters) = (now, counters);
+
+        let reading = self.reading.take();
+        sample.backlog_bytes =
+            reading.unwrap_or_else(|| self.computed.follow(&sample, &settings.link));
+        (self.backlog_bytes, self.computed) =
+            (sample.backlog_bytes, VirtualQueue::holding(sample.backlog_bytes));
+        self.input_bytes_per_second =
+            sample.smooth_input(self.input_bytes_per_second, INPUT_MEMORY);
+        let lateness = sample.elapsed.saturating_sub(settings.link.period);
+        histograms.observe(
+            settings.direction,
+            settings.link.rate.seconds_for(sample.backlog_bytes),
+            lateness,
+        );
+        self.monitor.note_period(now, sample.elapsed);
+        self.controller.step(&sample);
+        self.circuits.step(&sample, (self.rate, self.controller.settings()));
+        if self.settings().direction == Some(Direction::Download) {
+            self.waste.add(&sample, self.rate);
+            self.make_room_for_waste();
+        }
+        self.publish()
+    }
+
+    pub fn prepare(&self, settings: Settings) -> Result<Retuning> {
+        let accounts = self.accounts.for_classes(&settings.classes, &self.controls.tables)?;
+        Ok(Retuning { settings, accounts })
+    }
+
+    /// Puts new settings in force, with the `table` that they need if that is another.
+    pub fn retune(&mut self, new: Retuning, table: Option<Table>, sight: Sight) -> Option<Retired> {
+        let is_other = Table::differs(self.settings(), &new.settings);
+        if new.settings.link.rate != self.rate {
+            self.rate = new.settings.link.rate;
+            self.monitor.forget_rates();
+        }
+        if self.circuits.current.is_none() {
+            self.unmatched_at = Some(self.counters.packets + PACKETS_OF_NO_CIRCUIT);
+        }
+        self.controller.retune(with_queue(new.settings, sight.queue));
+        (self.accounts, self.sight) = (new.accounts, sight);
+        is_other.then(|| self.circuits.replace(table))?
+    }
+
+    pub fn publish(&mut self) -> Result<()> {
+        let framing = self.sight.interface.framing(self.settings().handling.hook);
+        let params = self.controller.params(framing, self.flow_key, self.accounts.numbers());
+        self.controls.publish(params, self.controller.new_tables())
+    }
+
+    pub fn see(&mut self, sight: Sight) {
+        if sight.queue != self.sight.queue {
+            self.controller.retune(with_queue(self.settings().clone(), sight.queue));
+            self.monitor.forget_rates();
+        }
+        self.sight = sight;
+    }
+
+    /// Takes a reading for the link's health. Logs each problem that is new, and returns those.
+    pub fn observe(&mut self, observed: Observation) -> Vec<ProblemKind> {
+        let Observation { by_ports, queued_bytes, waiting_bytes, redirected_bytes } = observed;
+        let settings = self.controller.settings();
+        let hook = settings.handling.hook;
+        self.monitor.add(Reading {
+            at: Instant::now(),
+            carried: self.sight.interface.carried(hook),
+            by_ports,
+            seen: self.counters,
+            queued_bytes: if hook == Hook::Egress { queued_bytes } else { 0.0 },
+            redirected_bytes,
+            waiting_bytes,
+            delay_seconds: settings.link.rate.seconds_for(self.backlog_bytes),
+        });
+        self.warn_if_no_circuit_matches();
+        let mut problems = self.problems(self.counters);
+        let known =
+            std::mem::replace(&mut self.logged, problems.iter().map(|it| it.kind).collect());
+        problems.retain(|problem| !known.contains(&problem.kind));
+        for problem in problems.iter().filter(|problem| problem.kind.is_logged()) {
+            warn!("{}", problem.message);
+        }
+        problems.iter().map(|problem| problem.kind).collect()
+    }
+
+    pub(super) fn problems(&self, seen: Counters) -> Vec<Problem> {
+        let Sight { interface, wrong_qdisc, is_stalled, .. } = &self.sight;
+        self.monitor.problems(&LinkState {
+            interface,
+            controller: &self.controller,
+            seen,
+            is_stalled: *is_stalled,
+            wrong_qdisc: wrong_qdisc.as_ref(),
+        })
+    }
+
+    /// This also finds the NAT that no ruleset here shows, such as that of another box.
+    fn warn_if_no_circuit_matches(&mut self) {
+        let packets = self.counters.packets.saturating_sub(self.counters.unparsed);
+        let is_due = self.unmatched_at.is_some_and(|count| packets >= count);
+        if is_due {
+            self.circuits.count();
+        }
+        let Some(Table { steering, .. }) = &self.circuits.current else { return };
+        if !steering.busy().is_empty() {
+            self.unmatched_at = None;
+        } else if is_due && !steering.table.circuits.is_empty() {
+            self.unmatched_at = None;
+            let side = if steering.inside == Inside::Source { "come from" } else { "gone to" };
+            warn!(
+                "so far no packet on {} has {side} a circuit. If the subscribers are behind \
+                 NAT, attach on their side of it, or add --nat if this box does it; if the interface \
+                 faces the other way, change --inside",
+                self.sight.interface.name
+            );
+        }
+    }
+
+    fn make_room_for_waste(&mut self) {
+        let rate = self.waste.leaves(self.rate);
+        if rate != self.settings().link.rate {
+            let mut settings = self.settings().clone();
+            settings.link.rate = rate;
+            self.controller.retune(settings);
+        }
+    }
+}
+
+fn with_queue(mut settings: Settings, queue: Queue) -> Settings {
+    settings.link.queue = queue;
+    settings
+}

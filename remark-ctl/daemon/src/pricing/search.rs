@@ -1,0 +1,145 @@
+//! Finds the circuits or nodes that a query asks for, and reads their figures. The search needs only the
+//! table, which never changes, so the board is locked for no more than a few thousand at a time.
+
+use std::cmp::Reverse;
+use std::time::Duration;
+
+use remark_control::Inside;
+use remark_control::subscribers::{CircuitUse, Subscribers, Use};
+use remark_types::canonical;
+
+use super::board::{Board, CIRCUITS_AT_A_TIME};
+use super::link::PricedLink;
+use crate::listing::{Figures, Found, Query, Usage, names};
+
+/// A longer list comes in pages, so that no reply is large.
+const PAGE: usize = 2_000;
+/// Between two tries, while one table takes the place of another.
+const PAUSE: Duration = Duration::from_millis(5);
+
+/// `None` if there are no subscribers. It blocks while they change.
+pub fn list(board: &Board, query: &Query) -> Option<Found> {
+    loop {
+        let mut state = board.lock();
+        state.links.iter_mut().for_each(|link| link.circuits.count());
+        let circuits = &state.links.first()?.circuits;
+        let (table, generation) =
+            (circuits.current.as_ref()?.steering.table.clone(), circuits.generation);
+        let inputs = query.busiest.map(|_| inputs(&state.links, query.nodes)).unwrap_or_default();
+        drop(state);
+
+        let (places, next) = choose(&table, query, inputs);
+        if let Some(figures) = read(board, generation, query.nodes, &places) {
+            return Some(Found { table, are_nodes: query.nodes, figures, next, generation });
+        }
+        std::thread::sleep(PAUSE);
+    }
+}
+
+/// The place and the bytes per second of each that has input, once for each direction.
+fn inputs(links: &[PricedLink], of_nodes: bool) -> Vec<(u32, f64)> {
+    let mut inputs = Vec::new();
+    for steering in links.iter().flat_map(|link| &link.circuits.current).map(|it| &it.steering) {
+        if of_nodes {
+            let places = 0..steering.table.nodes.len() as u32;
+            inputs.extend(places.map(|it| (it, steering.node(it).input)).filter(|it| it.1 > 0.0));
+        } else {
+            inputs.extend(steering.busy().iter().map(|slot| (*slot, steering.input(*slot))));
+        }
+    }
+    inputs
+}
+
+/// The places to list, and where the next page starts.
+fn choose(
+    table: &Subscribers,
+    query: &Query,
+    mut inputs: Vec<(u32, f64)>,
+) -> (Vec<u32>, Option<u32>) {
+    let count = if query.nodes { table.nodes.len() } else { table.circuits.len() } as u32;
+    let wanted_id = query.id.as_deref().map(canonical);
+    let text = query.search.as_deref().map(|it| folded(it.trim()));
+    let owner = text.as_ref().and_then(|it| table.owner(it.parse().ok()?)).filter(|_| !query.nodes);
+    let matches = |place: &u32| {
+        let (id, name, node) = names(table, query.nodes, *place);
+        let has =
+            |text: &str| [Some(id), Some(name), node].iter().flatten().any(|it| contains(it, text));
+        wanted_id.as_ref().is_none_or(|wanted| *wanted == canonical(id))
+            && text
+                .as_deref()
+                .is_none_or(|text| owner.map_or_else(|| has(text), |slot| slot == *place))
+    };
+    let Some(most) = query.busiest else {
+        let mut places = (query.from..count).filter(matches);
+        return (places.by_ref().take(PAGE).collect(), places.next());
+    };
+    inputs.retain(|(place, _)| matches(place));
+    // Idle ones fill the list up.
+    inputs.extend((0..count).filter(matches).take(most).map(|place| (place, 0.0)));
+    inputs.sort_by_key(|(place, _)| *place);
+    let of_one = inputs.chunk_by(|one, other| one.0 == other.0);
+    let mut sums: Vec<_> = of_one
+        .map(|same| (Reverse(same.iter().map(|it| it.1).sum::<f64>() as u64), same[0].0))
+        .collect();
+    sums.sort_unstable();
+    (sums.into_iter().take(most).map(|(_, place)| place).collect(), None)
+}
+
+fn folded(text: &str) -> String {
+    canonical(text).to_lowercase()
+}
+
+/// `part` is [`folded`] already.
+fn contains(text: &str, part: &str) -> bool {
+    if !text.is_ascii() || part.is_empty() {
+        return folded(text).contains(part);
+    }
+    text.as_bytes().windows(part.len()).any(|it| it.eq_ignore_ascii_case(part.as_bytes()))
+}
+
+/// `None` if the table is no longer that of this `generation`, or its totals are not whole yet.
+fn read(board: &Board, generation: u64, are_nodes: bool, places: &[u32]) -> Option<Vec<Figures>> {
+    let mut figures = Vec::with_capacity(places.len());
+    for some in places.chunks(CIRCUITS_AT_A_TIME) {
+        let state = board.lock();
+        if state.is_inheriting || state.links[0].circuits.generation != generation {
+            return None;
+        }
+        let usage =
+            |inside, place| state.links.iter().find_map(|it| usage(it, inside, are_nodes, place));
+        figures.extend(some.iter().map(|&place| Figures {
+            place,
+            download: usage(Inside::Destination, place),
+            upload: usage(Inside::Source, place),
+        }));
+    }
+    Some(figures)
+}
+
+/// `None` unless the subscribers are on this side of the `link`'s packets.
+fn usage(link: &PricedLink, inside: Inside, is_node: bool, place: u32) -> Option<Usage> {
+    let bits = |bytes_per_second: f64| (bytes_per_second * 8.0).round() as u64;
+    let table = link.circuits.current.as_ref().filter(|it| it.steering.inside == inside)?;
+    let (steering, ln_phi) = (&table.steering, link.settings().pricing.phi.ln());
+    let (plan, Use { totals, input, is_limited }, circuit) = if is_node {
+        (steering.table.nodes[place as usize].capacities.of(inside), steering.node(place), None)
+    } else {
+        let CircuitUse { used, allowed, exponent } = steering.circuit(place, &&*table.maps);
+        (
+            Some(steering.table.circuits[place as usize].plans.of(inside).max),
+            used,
+            Some((allowed, exponent)),
+        )
+    };
+    Some(Usage {
+        plan_bps: plan.map(|rate| rate.bits_per_second()),
+        input_bps: bits(input),
+        limited: is_limited,
+        allowed_bps: circuit.map(|(allowed, _)| bits(allowed)),
+        price: circuit.map(|(_, exponent)| exponent / ln_phi),
+        packets: totals.packets,
+        bytes: totals.bytes,
+        marked: totals.marked,
+        dropped: totals.dropped,
+    })
+}

@@ -1,0 +1,98 @@
+//! Answers `status`, listings and scrapes from the board, in bounded memory however many come at once.
+
+use std::sync::{Arc, Weak};
+
+use anyhow::{Context, Result, ensure};
+use tokio::sync::{Semaphore, mpsc};
+use tokio::task::spawn_blocking;
+
+use crate::exporter::Scrape;
+use crate::listing::Query;
+use crate::metrics::Page;
+use crate::pricing::{Board, list};
+use crate::protocol::{Reply, encode};
+use crate::server::Caller;
+
+/// The pages of listings that are made or sent at once. With two, a reader that stalls holds up no other.
+const LISTINGS: usize = 2;
+/// The pages of metrics that slow scrapers may hold. Past that, a scrape gets the newest of those.
+const PAGES: usize = 4;
+
+pub fn status(board: &Board, is_for_owner: bool) -> Result<Reply> {
+    let state = board.lock();
+    let status = state.is_attached.then(|| state.status()).transpose()?.flatten();
+    drop(state);
+    Ok(status.map_or(Reply::Waiting, |mut status| {
+        if !is_for_owner {
+            status.hide_addresses();
+        }
+        Reply::Status(Box::new(status))
+    }))
+}
+
+pub struct Listings {
+    board: Board,
+    turns: Semaphore,
+}
+
+impl Listings {
+    pub fn new(board: Board) -> Arc<Self> {
+        Arc::new(Self { board, turns: Semaphore::new(LISTINGS) })
+    }
+
+    pub async fn answer(self: Arc<Self>, query: Query, caller: Caller) {
+        caller.ask_for_patience();
+        let (_turn, board) = (self.turns.acquire().await, self.board.clone());
+        let line =
+            spawn_blocking(move || encode(&listing(&board, &query).unwrap_or_else(Reply::from)));
+        if let Ok(Ok(line)) = line.await {
+            caller.reply_with(&line).await;
+        }
+    }
+}
+
+fn listing(board: &Board, query: &Query) -> Result<Reply> {
+    let name = board.lock().name.clone();
+    ensure!(!board.lock().links.is_empty(), "remark still waits for {name}");
+    let found = list(board, query).with_context(|| {
+        format!(
+            "{name} has no subscribers: give them with `remark-ctl set {name} --subscribers FILE`"
+        )
+    })?;
+    Ok(Reply::Subscribers(found.into()))
+}
+
+/// Makes one page at a time, for all the scrapes that are waiting by then.
+pub async fn answer_scrapes(board: Board, mut scrapes: mpsc::Receiver<Scrape>) {
+    let (mut held, mut waiting) = (Vec::<Weak<Page>>::new(), Vec::new());
+    while scrapes.recv_many(&mut waiting, usize::MAX).await > 0 {
+        waiting.retain(|scrape| !scrape.is_closed());
+        held.retain(|page| page.strong_count() > 0);
+        let outcome = match held.get(PAGES - 1).and_then(Weak::upgrade) {
+            _ if waiting.is_empty() => continue,
+            Some(newest) => Ok(newest),
+            None => {
+                let board = board.clone();
+                let made =
+                    spawn_blocking(move || page(&board)).await.unwrap_or_else(|it| Err(it.into()));
+                made.map(Arc::new).inspect(|page| held.push(Arc::downgrade(page)))
+            }
+        };
+        let outcome = outcome.map_err(|error| format!("{error:#}"));
+        waiting.drain(..).for_each(|scrape| _ = scrape.send(outcome.clone()));
+    }
+}
+
+fn page(board: &Board) -> Result<Page> {
+    let state = board.lock();
+    let (name, given, is_attached) = (state.name.clone(), state.given.clone(), state.is_attached);
+    let (status, histograms) = (state.status()?, state.histograms.clone());
+    drop(state);
+    let directions: Vec<_> = given.by_direction().iter().map(|link| link.direction).collect();
+    let of_links = histograms.render(&name, &directions, is_attached, status.as_ref())?;
+    let circuits = given.circuit_metrics().0.map(|most| (false, most.0 as usize));
+    let members = circuits.into_iter().chain([(true, usize::MAX)]).filter_map(|(nodes, most)| {
+        list(board, &Query { nodes, busiest: Some(most), ..Query::default() })
+    });
+    Ok(Page::new(name, of_links, members.collect()))
+}
