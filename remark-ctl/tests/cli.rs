@@ -106,6 +106,12 @@ fn words_of_cake_and_sqm_get_a_hint() {
         ("set eth0 --bandwidth=100mbit", "--rate 100mbit"),
         ("attach eth0 bandwidth 100mbit", "--rate 100mbit"),
         ("start eth0", "remark-ctl attach IFACE"),
+        ("attach eth0 --up 19mbit", "what leaves is --upload"),
+        ("set eth0 --down=95mbit", "what arrives is --download"),
+        ("attach eth0 --rate 1gbit --daemon", "systemctl enable --now"),
+        ("attach eth0 --rate 1gbit -d", "runs in the foreground"),
+        ("up eth0", "remark-ctl attach IFACE"),
+        ("down eth0", "remark-ctl detach IFACE"),
         ("stop", "remark-ctl detach IFACE"),
         ("attach eth0 diffserv4", "[[class]]"),
     ] {
@@ -138,6 +144,7 @@ fn words_of_cake_and_sqm_get_a_hint() {
     let file = tempfile::NamedTempFile::new().unwrap();
     for (line, hint) in [
         ("bandwidth = '1mbit'", "--rate"),
+        ("down = '1mbit'", "--download"),
         ("overhead = 'docsis'", "--mpu 64"),
         ("overhead = docsis", "--mpu 64"),
     ] {
@@ -168,4 +175,19 @@ fn replay_crosses_a_clock_that_steps_back_and_says_so() {
         "{report}"
     );
     assert!(String::from_utf8_lossy(&output.stderr).contains("steps back once, by 59.998 s"));
+}
+
+#[test]
+fn the_short_help_fits_a_screen_and_has_the_rates_first() {
+    for command in ["attach", "set", "check"] {
+        let [short, long] = ["-h", "--help"].map(|flag| {
+            let output = cargo_bin_cmd!("remark-ctl").args([command, flag]).output().unwrap();
+            String::from_utf8(output.stdout).unwrap()
+        });
+        assert!(short.lines().count() <= 24 && short.lines().all(|it| it.len() <= 80), "{short}");
+        let first = short.split("Settings:").nth(1).unwrap().split_whitespace().next();
+        assert!(
+            first == Some("--upload") && !short.contains("--gamma") && long.contains("--gamma")
+        );
+    }
 }

@@ -13,10 +13,10 @@ fn the_program_benchmark_marks_fresh_packets() {
         let row = rows.find(|row| row["hook"] == hook && row["ip_version"] == version).unwrap();
         // A reused buffer would be marked once, and be CE from then on.
         assert!((number(&row["marked_share"]) - 0.3056).abs() < 0.01, "{row}");
-        assert!(
-            (number(&row["ratio"]) * number(&row["empty_ns"]) - number(&row["remark_ns"])).abs()
-                < 1e-6
-        );
+    }
+    // A program that marks a third of its packets cannot cost as little as one that does nothing.
+    for row in costs.as_array().unwrap() {
+        assert_timed(number(&row["empty_ns"]) > 0.0 && number(&row["ratio"]) > 1.0, row);
     }
 }
 

@@ -57,7 +57,7 @@ fn the_first_class_that_matches_sets_the_price_and_classes_change_live() {
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn rem_sources_get_rates_in_inverse_proportion_to_epsilon_at_full_speed() {
+fn rem_sources_get_rates_in_inverse_proportion_to_epsilon() {
     // These keep the load far from the tangent's pole, where a late burst has all packets marked.
     let file = config(
         "class = [{name = 'cheap', port = 5000, epsilon = 1}, {name = 'dear', port = 5001, epsilon = 2}]",

@@ -35,7 +35,7 @@ fn trial(load: &str) -> Value {
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn the_demo_turns_a_bloated_link_into_a_short_queue_at_full_speed() {
+fn the_demo_turns_a_bloated_link_into_a_short_queue() {
     let out = tempfile::tempdir().unwrap();
     let demo = remark("demo --json --out").arg(out.path()).json();
     let read = |name| std::fs::read_to_string(out.path().join(name)).unwrap();
@@ -65,7 +65,7 @@ fn the_demo_turns_a_bloated_link_into_a_short_queue_at_full_speed() {
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn flows_without_ecn_are_held_by_drops_in_real_time() {
+fn flows_without_ecn_are_held_by_drops() {
     let outcome = trial("--no-ecn --flows 4");
     assert!(outcome["marks"].as_u64() < outcome["retransmissions"].as_u64());
     assert_holds(&outcome, 0.8, 12.0);
@@ -73,14 +73,14 @@ fn flows_without_ecn_are_held_by_drops_in_real_time() {
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn a_virtual_queue_at_xdp_keeps_the_real_one_nearly_empty_at_full_speed() {
+fn a_virtual_queue_at_xdp_keeps_the_real_one_nearly_empty() {
     assert_holds(&remark("trial --hook xdp --duration 5s").json(), 0.9, 3.0);
 }
 
 /// The round trip is microseconds, and no real queue lengthens it.
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn a_virtual_queue_holds_flows_over_a_bare_veth_at_full_speed() {
+fn a_virtual_queue_holds_flows_over_a_bare_veth() {
     let shares =
         [("xdp", "cubic"), ("ingress", "cubic"), ("ingress", "bbr")].map(|(hook, congestion)| {
             let chain = Chain::new(0);
@@ -96,19 +96,19 @@ fn a_virtual_queue_holds_flows_over_a_bare_veth_at_full_speed() {
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn traffic_that_ignores_marks_is_held_by_overload_protection_in_real_time() {
+fn traffic_that_ignores_marks_is_held_by_overload_protection() {
     assert_holds(&trial("--flows 0 --flood 2"), 0.85, 25.0);
 }
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn bbr_is_held_at_the_target_in_real_time() {
+fn bbr_is_held_at_the_target() {
     assert_holds(&trial("--congestion bbr"), 0.85, 9.0);
 }
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn offloaded_packets_are_held_too_at_full_speed() {
+fn offloaded_packets_are_held_too() {
     let outcome = remark("trial --offloads --rtt 2ms --duration 5s").json();
     assert_holds(&outcome, 0.85, 9.0);
     assert_flows_wait_at_most(&outcome, 11.0);
@@ -135,4 +135,16 @@ fn an_interrupted_demo_leaves_no_process() {
             std::fs::read_link(format!("/proc/{child}/ns/net")).is_err()
         });
     }
+}
+
+#[test]
+#[ignore = "needs root: cargo xtask test"]
+fn the_demo_gives_a_pipe_no_progress() {
+    let output =
+        remark("demo --rate 10mbit --flows 1 --warm-up 0s --duration 1500ms").output().unwrap();
+    assert!(output.status.success(), "{output:?}");
+    assert_eq!(
+        String::from_utf8(output.stderr).unwrap(),
+        "running without remark\nrunning with remark\n"
+    );
 }

@@ -79,3 +79,35 @@ fn another_version_is_told_so_and_can_still_detach() {
     );
     assert!(remark.wait().success());
 }
+
+#[test]
+#[ignore = "needs root: cargo xtask test"]
+fn only_who_may_change_an_instance_sees_whom_others_talk_to() {
+    let (chain, program) = (Chain::new(0), Unprivileged::new());
+    let (node, flow) = (chain.receiver(), chain.flow(Family::V4, ECT_0));
+    let as_nobody = |arguments: &str| {
+        node.command(&format!("{} {arguments}", program.launcher(NOBODY, "-all")))
+    };
+    for (flags, list) in [
+        ("--upload 1gbit --download 1gbit", "/download/heaviest_hosts"),
+        ("--rate 1gbit --hook ingress --fair off --scheme value", "/flows"),
+        ("--rate 1gbit --hook ingress --scheme mlp --match all --role sink", "/peers"),
+    ] {
+        let remark = node.attach("left", flags);
+        let (status, shown) = std::iter::repeat_with(|| {
+            flow.send(20, 1_000);
+            let shown = ["status", "status --json", "status left --json"]
+                .map(|it| as_nobody(it).succeeds());
+            (remark.status(), shown)
+        })
+        .take(200)
+        .inspect(|(_, shown)| assert!(!shown.concat().contains("10.0.0."), "{shown:?}"))
+        .filter(|(status, _)| status.pointer(list).unwrap().to_string().contains("10.0.0."))
+        // By the second, the list had its members while the other user looked too.
+        .nth(1)
+        .expect(flags);
+        assert!(
+            status["addresses_hidden"] == false && shown[2].contains("\"addresses_hidden\": true")
+        );
+    }
+}

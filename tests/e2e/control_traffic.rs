@@ -86,7 +86,7 @@ fn it_goes_ahead_of_a_queue_that_overflows() {
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn none_is_lost_beside_tcp_and_a_flood_at_full_speed() {
+fn none_is_lost_beside_tcp_and_a_flood() {
     let chain = Chain::new(0);
     for scheme in ["rem", "value"] {
         let remark = chain.attach(0, "egress", &format!("--rate 20mbit --scheme {scheme}"));

@@ -29,7 +29,7 @@ fn mix(flags: &str) -> (Value, Vec<f64>) {
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn cubic_bbr_and_a_long_path_get_equal_shares_beside_a_flood_in_real_time() {
+fn cubic_bbr_and_a_long_path_get_equal_shares_beside_a_flood() {
     let flows = "--flows 1 --beside congestion=bbr --beside rtt=60ms,ecn=off --flood 1.5";
     for (place, share) in [("", 1.0), ("--hook xdp", 0.94)] {
         let (outcome, groups) = mix(&format!("{flows} {place}"));
@@ -44,7 +44,7 @@ fn cubic_bbr_and_a_long_path_get_equal_shares_beside_a_flood_in_real_time() {
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn a_host_with_one_flow_keeps_its_share_beside_many_flows_and_changing_ports_in_real_time() {
+fn a_host_with_one_flow_keeps_its_share_beside_many_flows_and_changing_ports() {
     let (_, groups) =
         mix("--fair hosts --no-ecn --flows 1 --beside flows=8,host=1 --flood 1 --flood-ports");
     assert_timed_near("the first host's flow", groups[0], 20.0 / 3.0 - 2.8, 0.25);
@@ -54,7 +54,7 @@ fn a_host_with_one_flow_keeps_its_share_beside_many_flows_and_changing_ports_in_
 /// Two floods, of which one is sent from every CPU in turn, beside a flow that is under the fair rate.
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn floods_on_several_cpus_share_equally_and_status_names_them_at_full_speed() {
+fn floods_on_several_cpus_share_equally_and_status_names_them() {
     const TICK: Duration = Duration::from_millis(4);
     let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap();
     let cpus: Vec<_> =

@@ -155,18 +155,30 @@ fn the_download_gets_its_queue_back_whatever_is_taken_away() {
     let gateway = chain.sender();
     let remark = gateway.attach("right", &format!("{BOTH} --price 1000"));
     let works = || {
-        // A request is answered only between two periods.
-        remark.status();
+        eventually("packets take the ifb device", || {
+            let queued = || gateway.root_statistic(&ifbs(gateway)[0], "packets");
+            ifbs(gateway).len() == 1 && {
+                let before = queued();
+                chain.receiver().run("ping -Q2 -c1 -w20 10.0.0.1");
+                queued() > before
+            }
+        });
         assert_both_ways(&remark, gateway, chain.receiver(), "10.0.0.1");
     };
     for (damage, words) in [
         ("ip link delete IFB", "was deleted; making it again"),
         ("ip link set IFB down", "was set down"),
         ("tc filter delete dev right ingress prio 65535", "redirect on right was removed"),
+        ("tc filter delete dev right parent 524e:", "lanes on right was removed"),
+        ("tc filter delete dev IFB parent 524e:", "lanes on remark-"),
     ] {
         gateway.run(&damage.replace("IFB", &ifbs(gateway)[0]));
         remark.logs(words);
         works();
+    }
+    for device in ["right", &ifbs(gateway)[0]] {
+        let filters = || gateway.run(&format!("tc filter show dev {device} parent 524e:"));
+        eventually("the lanes have their filter", || filters().contains("lane"));
     }
     gateway.run("ip link delete right");
     remark.logs("waiting for it");
@@ -180,7 +192,7 @@ fn the_download_gets_its_queue_back_whatever_is_taken_away() {
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn an_operators_ingress_filter_runs_first_and_outlasts_remark_in_real_time() {
+fn an_operators_ingress_filter_runs_first_and_outlasts_remark() {
     let chain = Chain::new(0);
     let gateway = chain.receiver();
     // It accepts every packet, which hides them from the redirect.
@@ -188,14 +200,51 @@ fn an_operators_ingress_filter_runs_first_and_outlasts_remark_in_real_time() {
         "tc qdisc add dev left ingress; tc filter add dev left ingress bpf bytecode '1,6 0 0 1'",
     );
     let before = gateway.snapshot("left");
-    let (remark, flow) =
+    let (mut remark, flow) =
         (gateway.attach("left", "--download 95mbit"), chain.flow(Family::V4, ECT_0));
     eventually("status tells of the bypass", || {
         flow.send(20, 1_000);
         remark.status()["problems"].to_string().contains("before the redirect")
     });
-    drop(remark);
+    gateway.remark("detach left").succeeds();
+    assert!(remark.wait().success() && !remark.log().contains("error"), "{}", remark.log());
     assert_eq!(gateway.snapshot("left"), before);
+}
+
+#[test]
+#[ignore = "needs root: cargo xtask test"]
+fn detach_leaves_nothing_and_reports_no_error_whatever_became_of_the_filters() {
+    const FLUSH: &str = "tc filter delete dev left ingress";
+    const OWN: &str = "tc qdisc add dev left ingress";
+    // Each with what the operator does before the attachment and after it, and when the daemon is killed.
+    for (first, then, is_killed) in [
+        (":", FLUSH, false),
+        (":", FLUSH, true),
+        (OWN, ":", true),
+        ("tc qdisc add dev left clsact", FLUSH, false),
+    ] {
+        let node = Node::with_pair();
+        node.run(first);
+        let before = node.snapshot("left");
+        let mut remark = node.attach("left", "--download 95mbit --fair off");
+        if is_killed {
+            remark.signal(Signal::SIGKILL);
+            remark.wait();
+        }
+        node.run(then);
+        if !is_killed {
+            remark.logs("putting it back");
+        }
+        node.remark("detach left").succeeds();
+        remark.wait();
+        assert!(!remark.log().contains("error"), "{}", remark.log());
+        let chains = node.run("tc chain show dev left ingress");
+        assert_eq!(
+            (node.snapshot("left"), ifbs(&node), chains),
+            (before, vec![], String::new()),
+            "{first}; {then}"
+        );
+    }
 }
 
 #[test]
@@ -261,7 +310,7 @@ fn hosts_are_found_behind_masquerade_and_forwarded_ports_in_both_ip_versions() {
 /// The bounds are wide, for a noisy machine; `cargo xtask compare` measures beside cake.
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn behind_nat_and_a_modem_hosts_share_equally_and_calls_do_not_wait_in_real_time() {
+fn behind_nat_and_a_modem_hosts_share_equally_and_calls_do_not_wait() {
     let flows = "--no-ecn --flows 1 --beside flows=24,host=1 --warm-up 6s --duration 5s";
     let outcome =
         remark(&format!("trial --let-idle --upload 20mbit --download 20mbit {flows}")).json();

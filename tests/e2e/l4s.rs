@@ -65,7 +65,7 @@ fn l4s_goes_ahead_but_leaves_a_tenth_to_the_rest_also_after_a_change_of_rate() {
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn prague_has_its_share_beside_cubic_with_a_short_queue_and_no_loss_in_real_time() {
+fn prague_has_its_share_beside_cubic_with_a_short_queue_and_no_loss() {
     let _cpu = AwakeCpu::take();
     let chain = Chain::new(1);
     let remark = chain.attach(1, "egress", "--rate 30mbit");

@@ -1,15 +1,17 @@
 //! The installed remark-ctl on the real kernel, through its command line alone.
 //!
 //! Every test builds its own network namespaces. All need root, so they are ignored unless
-//! `cargo xtask test` runs them, one at a time, with `REMARK_CTL` naming the binary.
+//! `cargo xtask test` runs them, with `REMARK_CTL` naming the binary.
 
 mod bench;
+mod changes;
 mod classes;
 mod closed_loop;
 mod compatibility;
 mod control_socket;
 mod control_traffic;
 mod fair_price;
+mod firewall;
 mod gateway;
 mod hosts;
 mod kubernetes;
@@ -21,13 +23,16 @@ mod max_price;
 mod metrics;
 mod modules;
 mod names;
+mod offloads;
 mod package;
 mod packets;
 mod queues;
+mod scale;
 mod shaper;
 mod simulator;
 mod soak;
 mod sources;
+mod stalls;
 mod static_binary;
 mod subscribers;
 mod support;

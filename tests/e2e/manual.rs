@@ -105,7 +105,7 @@ impl Host {
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn the_examples_run_at_full_speed() {
+fn the_examples_run() {
     let (host, pages) = (Host::new(), pages());
     let _sink = host.chain.receiver().sink(5000);
     // Every TOML example names its file on its first line.

@@ -7,12 +7,12 @@ use std::time::Duration;
 
 use crate::support::*;
 
-const ADDRESS: &str = "127.0.0.1:9464";
+pub const ADDRESS: &str = "127.0.0.1:9464";
 const CLASS: &str = r#"class = [{ name = 'six "\é', prefix = 'fd00::1', proto = 'udp' }]"#;
 
 /// The value of the series `name` that has this label.
 #[track_caller]
-fn value(page: &str, name: &str, label: &str) -> f64 {
+pub fn value(page: &str, name: &str, label: &str) -> f64 {
     let is_wanted =
         |line: &&str| line.starts_with(&format!("remark_{name}{{")) && line.contains(label);
     page.lines().find(is_wanted).expect(page).rsplit(' ').next().unwrap().parse().unwrap()
@@ -106,7 +106,7 @@ fn slow_scrapers_hold_up_neither_the_price_nor_other_scrapers() {
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn a_real_prometheus_scrapes_it_at_full_speed() {
+fn a_real_prometheus_scrapes_it() {
     let (node, data) = (Node::with_pair(), tempfile::tempdir().unwrap());
     let _remark = node.attach("left", &format!("--rate 1gbit --price 2.5 --metrics {ADDRESS}"));
     let settings = config(&format!(

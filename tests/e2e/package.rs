@@ -39,7 +39,7 @@ test -z "$(find "$LAYERS" -name '*remark*' ! -path '*/var/cache/man/*' | tee /de
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn the_deb_installs_runs_the_demo_and_purges_at_full_speed() {
+fn the_deb_installs_runs_the_demo_and_purges() {
     let layers = tempfile::tempdir().unwrap();
     let mut script = Command::new("unshare");
     script
@@ -52,7 +52,7 @@ fn the_deb_installs_runs_the_demo_and_purges_at_full_speed() {
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn the_packaged_crate_attaches_at_full_speed() {
+fn the_packaged_crate_attaches() {
     let chain = Chain::new(0);
     let attach = format!("{} attach right --rate 1gbit --price 1000", built("REMARK_PACKAGED"));
     let _remark = chain.sender().start("right", chain.sender().command(&attach)).ready();

@@ -160,7 +160,7 @@ fn random_changes_under_load_never_stop_the_link() {
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn the_link_moves_within_a_second_of_any_change_at_full_speed() {
+fn the_link_moves_within_a_second_of_any_change() {
     let longest = random_changes(2, 60);
     println!("the longest wait: {longest:?}");
     assert_timed(longest.0 < Duration::from_secs(1), longest);
@@ -168,7 +168,7 @@ fn the_link_moves_within_a_second_of_any_change_at_full_speed() {
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn four_flows_follow_a_lower_rate_and_an_overhead_at_full_speed() {
+fn four_flows_follow_a_lower_rate_and_an_overhead() {
     let _cpu = AwakeCpu::take();
     let chain = Chain::new(1);
     let (remark, bulk) = (chain.attach(1, "egress", "--rate 100mbit"), chain.bulk(4, "cubic"));

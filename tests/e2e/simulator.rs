@@ -56,7 +56,7 @@ fn rtt_fairness() {
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn max_link_price_at_full_speed() {
+fn max_link_price() {
     let runs = runs("max-link-price");
     let at = |sigma: f64, interval: u64| {
         runs.iter().filter(move |it| it["sigma"] == sigma && it["interval"] == interval)
@@ -138,7 +138,7 @@ fn l4s() {
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn fast_links_at_full_speed() {
+fn fast_links() {
     for run in runs("fast-links") {
         let link = &run["links"][0];
         assert!(
@@ -169,7 +169,7 @@ fn a_printed_scenario_gives_the_bytes_of_the_built_in_one() {
 /// A limit on its data that is a fraction of what the packets would take if any were kept.
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn memory_does_not_grow_with_simulated_time_at_full_speed() {
+fn memory_does_not_grow_with_simulated_time() {
     let scenario = config(
         "duration = '1000s'\nlink = { rate = '50mbit', delay = '5ms' }
          flow = [{ count = 4 }, { count = 4, algorithm = 'rem' }]",
@@ -182,7 +182,7 @@ fn memory_does_not_grow_with_simulated_time_at_full_speed() {
 /// Four links that each fill a buffer of ten million packets.
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn deep_buffers_fit_2_gb_show_progress_and_are_refused_at_once_under_less_at_full_speed() {
+fn deep_buffers_fit_2_gb_show_progress_and_are_refused_at_once_under_less() {
     let link = |n| {
         format!(
             "[[link]]\nname = 'l{n}'\nrate = '110gbit'\nbuffer = 10000000\nmanager = 'drop-tail'

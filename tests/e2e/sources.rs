@@ -67,7 +67,7 @@ fn the_estimate_is_the_sum_of_three_prices() {
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn weights_set_the_shares_at_full_speed() {
+fn weights_set_the_shares() {
     let (rates, _) =
         through_one_link(REM_LINK, &[(20, "--weight 1"), (20, "--weight 2"), (20, "--weight 3")]);
     for (weight, rate) in [1.0, 2.0, 3.0].into_iter().zip(&rates) {
@@ -103,7 +103,7 @@ pub fn through_two_links(link: &str, flags: &str) -> [f64; 3] {
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn a_long_flow_gets_a_third_under_rem_and_half_under_maxnet_at_full_speed() {
+fn a_long_flow_gets_a_third_under_rem_and_half_under_maxnet() {
     for (link, flags, expected) in TWO_LINK_CASES {
         let [long, first, second] = through_two_links(link, flags);
         let share = long / (long + (first + second) / 2.0);
@@ -113,7 +113,7 @@ fn a_long_flow_gets_a_third_under_rem_and_half_under_maxnet_at_full_speed() {
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn each_algorithm_settles_at_its_rate_for_a_pinned_price_at_full_speed() {
+fn each_algorithm_settles_at_its_rate_for_a_pinned_price() {
     let pinned = "--rate 1gbit --price 2";
     let flows = [
         (20, "--form direct --samples 400"),

@@ -14,7 +14,7 @@ use tempfile::NamedTempFile;
 
 use crate::support::*;
 
-const HEADER: &str = "Circuit ID,Circuit Name,Parent Node,IPv4,IPv6,Download Min Mbps,Upload Min Mbps,\
+pub const HEADER: &str = "Circuit ID,Circuit Name,Parent Node,IPv4,IPv6,Download Min Mbps,Upload Min Mbps,\
     Download Max Mbps,Upload Max Mbps";
 
 pub fn plans(rows: &str) -> NamedTempFile {
@@ -25,7 +25,7 @@ pub fn flag(name: &str, file: &NamedTempFile) -> String {
     format!("--{name} {}", file.path().display())
 }
 
-fn list(node: &Node, arguments: &str) -> Vec<Value> {
+pub fn list(node: &Node, arguments: &str) -> Vec<Value> {
     serde_json::from_value(node.remark(&format!("subscribers {arguments} --json")).json()).unwrap()
 }
 
@@ -116,9 +116,11 @@ fn a_reload_under_traffic_loses_no_packet_and_no_count_and_a_bad_file_changes_no
         write(9_000);
         remark.set("--subscribers plans.csv").current_dir(&folder).succeeds();
         assert_eq!(list(node, "right").len(), 9_001);
-        write(5);
+        write(4_505);
         remark.signal(Signal::SIGHUP);
-        remark.logs("6 circuits");
+        remark.logs("4506 circuits");
+        write(5);
+        remark.set("--force").succeeds();
         std::fs::write(
             folder.path().join("plans.csv"),
             format!("{HEADER}\n{SENDER}\nx,,,10.0.0.1,,1,1,5,5\ny,1"),
@@ -151,7 +153,7 @@ fn a_reload_under_traffic_loses_no_packet_and_no_count_and_a_bad_file_changes_no
 /// The flood comes from all CPUs at once, in many flows.
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn a_flood_on_every_cpu_is_held_to_its_plan_and_counted_exactly_at_full_speed() {
+fn a_flood_on_every_cpu_is_held_to_its_plan_and_counted_exactly() {
     let (chain, file) = (Chain::new(0), plans("one,,,10.0.0.1,,1,1,8,8"));
     let _remark =
         chain.attach(0, "egress", &format!("--rate 10gbit {}", flag("subscribers", &file)));
@@ -184,7 +186,7 @@ fn a_flood_on_every_cpu_is_held_to_its_plan_and_counted_exactly_at_full_speed() 
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn tcp_gets_its_plan_or_its_share_of_a_full_node_and_a_call_loses_nothing_in_real_time() {
+fn tcp_gets_its_plan_or_its_share_of_a_full_node_and_a_call_loses_nothing() {
     let file =
         plans("a,,Mast,10.0.1.1,,0,6,1,20; b,,Mast,10.0.1.12,,0,1,1,10; c,,,10.0.1.13,,0,1,1,5");
     let network = config(
@@ -245,6 +247,39 @@ fn names_stay_text_and_traffic_of_no_circuit_is_listed() {
             && !page.contains("idle"),
         "{page}"
     );
+    assert!(!page.contains(|it: char| it.is_control() && it != '\n'), "{page:?}");
+}
+
+#[test]
+#[ignore = "needs root: cargo xtask test"]
+fn each_circuit_has_series_of_its_own_and_is_found_in_any_normal_form() {
+    // The labels of the first two join to one text, and so would the ids of the next two once escaped.
+    let file = plans(
+        "1,12 Main St,,10.0.0.1,,1,1,8,8; 11,2 Main St,,10.0.0.2,,1,1,16,16; \0,,,10.0.0.3,,1,1,24,24;
+         \\u0000,,,10.0.0.4,,1,1,32,32; Mu\u{308}hle,,\u{1b}Mast,10.0.0.5,,1,1,40,40",
+    );
+    let (node, classes) = (Node::with_pair(), config("class = [{name = \"a\\tb\", dscp = 'ef'}]"));
+    let flags = format!("{} {}", flag("subscribers", &file), flag("config", &classes));
+    let _remark = node.attach(
+        "left",
+        &format!("--rate 1gbit --metrics 127.0.0.1:9464 --circuit-metrics 9 {flags}"),
+    );
+    let page = node.http_get("127.0.0.1:9464", "/metrics").unwrap();
+    let plans = page.lines().filter(|line| line.starts_with("remark_circuit_plan"));
+    let plans: Vec<_> = plans.map(|line| line.rsplit(' ').next().unwrap()).collect();
+    assert_eq!(plans, ["1000000", "2000000", "3000000", "4000000", "5000000"], "{page}");
+    let series: Vec<_> = page
+        .lines()
+        .filter(|it| !it.starts_with('#'))
+        .map(|it| it.rsplit_once(' ').unwrap().0)
+        .collect();
+    assert_eq!(std::collections::BTreeSet::from_iter(&series).len(), series.len());
+    assert!(!page.contains(|it: char| it.is_control() && it != '\n'), "{page:?}");
+    let mut promtool = std::process::Command::new(prometheus_tool("promtool"));
+    promtool.args(["check", "metrics"]).stdin(config(&page).reopen().unwrap()).succeeds();
+    for arguments in ["left Mühle", "left --search müh"] {
+        assert_eq!(list(&node, arguments)[0]["id"], "Mu\u{308}hle");
+    }
 }
 
 #[test]

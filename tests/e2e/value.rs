@@ -11,7 +11,7 @@ use crate::support::*;
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn flows_are_signalled_by_the_index_of_their_windows_at_full_speed() {
+fn flows_are_signalled_by_the_index_of_their_windows() {
     // Windows of 20 and 200 packets in 100 ms.
     const PER_TICK: [u32; 2] = [1, 10];
     const TICKS: u32 = 1_200;
@@ -64,7 +64,7 @@ fn flows_are_signalled_by_the_index_of_their_windows_at_full_speed() {
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn ping_goes_ahead_and_a_flood_is_held_to_its_share_at_full_speed() {
+fn ping_goes_ahead_and_a_flood_is_held_to_its_share() {
     let outcome =
         remark("trial --scheme value --fair off --rate 30mbit --flows 4 --flood 2 --duration 5s")
             .json();

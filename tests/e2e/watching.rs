@@ -69,11 +69,14 @@ impl Drop for Terminal {
 #[ignore = "needs root: cargo xtask test"]
 fn top_shows_both_directions_and_l4s_traffic() {
     let chain = Chain::new(0);
-    let _remark = chain.receiver().attach("left", "--upload 19mbit --download 95mbit");
+    let remark = chain.receiver().attach("left", "--upload 19mbit --download 95mbit");
     let terminal = Terminal::open(chain.receiver());
     terminal.enter(&format!("{} top", binary()));
     let screen = terminal.shows("left upload: hook egress");
     assert!(screen.contains("Tab: left download") && screen.contains("of 19"), "{screen}");
+    terminal.tmux(&["send-keys", "p"]);
+    terminal.shows("turns remark off in both directions; p again pins it");
+    assert_eq!(remark.status()["pinned"], false);
     chain.exchange(Family::V4, ECT_1, 37);
     terminal.tmux(&["send-keys", "Tab"]);
     terminal.shows("left download: hook ingress");
@@ -156,10 +159,11 @@ fn top_shows_and_tunes_an_instance_and_survives_a_resize_and_its_exit() {
     for (key, field, value) in [
         ("+", "target_ms", serde_json::json!(6.0)),
         ("-", "target_ms", 5.0.into()),
-        ("p", "pinned", true.into()),
+        // The link has room, so the first press only warns.
+        ("p p", "pinned", true.into()),
         ("p", "pinned", false.into()),
     ] {
-        terminal.tmux(&["send-keys", "--", key]);
+        terminal.tmux(&["send-keys", "--"].into_iter().chain(key.split(' ')).collect::<Vec<_>>());
         eventually(&format!("{field} is {value}"), || remark.status()[field] == value);
     }
     remark.set("--price 2").succeeds();

@@ -1,4 +1,5 @@
-# The start of the script that runs the kernel tests, here or in a VM. xtask appends the function
+# The start of the script that runs kernel tests one at a time: all of a VM's, and here those that have
+# failed under nextest, whose output is then in the folder $first_tries. xtask appends the function
 # `each_test`, with a `run` for each test, and then `run_all`.
 passed=0
 failed=
@@ -10,13 +11,15 @@ trap 'rm -f "$log"' EXIT
 missed='missed against the clock'
 tries=3
 
-# run NAME VARIABLE=VALUE... PROGRAM ARGUMENT...
+# run NAME PROGRAM ARGUMENT...
 run() {
     name=$1 start=$(date +%s)
     shift
     case "$round $due " in "1 "* | *" $name "*) ;; *) return ;; esac
+    if [ "$round" = 1 ] && [ -n "$first_tries" ]; then
+        cp "$first_tries/$name" "$log"
     # The limit ends a test that hangs.
-    if timeout 30m env "$@" >"$log" 2>&1; then
+    elif timeout 30m "$@" >"$log" 2>&1; then
         if $verbose; then sed 's/^test [^ ]* \.\.\. //' "$log" | grep -v -e '^$' -e '^test result' -e '^running' -e '^ok$'; fi
         echo "ok      $name, $(($(date +%s) - start)) s"
         passed=$((passed + 1))

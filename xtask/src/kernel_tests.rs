@@ -1,68 +1,93 @@
 //! The tests marked `#[ignore]`, which keeps plain `cargo test` free of privileges. They never skip:
-//! one that cannot run fails. They run one at a time, since their traffic would disturb each other.
+//! one that cannot run fails.
 
+use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use xshell::{Shell, cmd};
 
-use crate::cargo::{debug_build, executables, scratch};
+use crate::cargo::{debug_build, scratch};
 use crate::cross::Architecture;
-use crate::vm::{Clock, Kernel, Vm, quote};
+use crate::nextest::{Nextest, Selection, Test};
+use crate::vm::{Clock, Vm, quote};
 use crate::{dist, image, system, tools};
 
-pub struct KernelTests {
-    /// Each with its name.
-    commands: Vec<(String, Vec<String>)>,
+pub struct KernelTests<'a> {
+    nextest: &'a Nextest,
+    selection: Selection<'a>,
+    tests: Vec<Test>,
+    /// The paths that the tests need, each as `NAME=PATH`.
+    variables: Vec<String>,
     verbose: bool,
 }
 
-impl KernelTests {
-    /// Builds the suites that cargo's flags `packages` select, and what the wanted tests need beside
-    /// the remark-ctl in `binary`.
-    pub fn build(
+/// The tests that have failed once, each with its output.
+pub struct Failures<'a>(&'a KernelTests<'a>, BTreeMap<String, String>);
+
+impl Failures<'_> {
+    /// Shows the failures, and tries those again that are misses against the clock, one at a time.
+    pub fn settle(self, shell: &Shell) -> Result<()> {
+        let (Self(all, outputs), folder) = (self, shell.create_temp_dir()?);
+        if outputs.is_empty() {
+            return Ok(());
+        }
+        for (name, output) in &outputs {
+            shell.write_file(folder.path().join(name), output)?;
+        }
+        let script = all.script(|name| outputs.contains_key(name));
+        let first_tries = format!("first_tries={}", folder.path().display());
+        let settled =
+            system::as_root(shell, "env")?.args([&first_tries, "sh", "-c", &script]).quiet().run();
+        settled.ok().context("a kernel test failed")
+    }
+}
+
+impl<'a> KernelTests<'a> {
+    /// Builds what the selected tests need beside the remark-ctl in `binary`.
+    pub fn select(
         shell: &Shell,
-        packages: &str,
+        nextest: &'a Nextest,
+        selection: Selection<'a>,
         binary: &Path,
-        is_wanted: impl Fn(&str) -> bool,
     ) -> Result<Self> {
-        let suites = executables(shell, format!("test --quiet --no-run {packages}").trim())?;
-        Self::of_suites(shell, suites, Architecture::NATIVE, binary, is_wanted)
+        let tests = nextest.list(shell, selection)?;
+        Self::of(shell, (nextest, selection), tests, Architecture::NATIVE, binary)
     }
 
     /// The same for the arm64 guest, with the static remark-ctl that `dist` ships.
-    pub fn build_for_arm(shell: &Shell, is_wanted: impl Fn(&str) -> bool) -> Result<Self> {
+    pub fn select_for_arm(
+        shell: &Shell,
+        nextest: &'a Nextest,
+        selection: Selection<'a>,
+    ) -> Result<Self> {
         const SUITES: &str = "--package remark-linux --package remark-lab --package remark-tests";
         system::install(shell, &[system::program("qemu-aarch64", "qemu-user")])?;
         let binary = Architecture::Arm64.static_binary(shell, "remark-ctl")?;
-        let suites =
-            Architecture::Arm64.executables(shell, &format!("test --quiet --no-run {SUITES}"))?;
-        Self::of_suites(shell, suites, Architecture::Arm64, &binary, is_wanted)
+        let (wanted, mut tests) = (nextest.list(shell, selection)?, Vec::new());
+        for suite in
+            Architecture::Arm64.executables(shell, &format!("test --quiet --no-run {SUITES}"))?
+        {
+            let list =
+                cmd!(shell, "qemu-aarch64 {suite} --ignored --list --format terse").read()?;
+            let names = list.lines().filter_map(|line| line.strip_suffix(": test"));
+            let names = names.filter(|name| wanted.iter().any(|it| it.name == *name));
+            tests.extend(names.map(|name| Test { name: name.into(), suite: suite.clone() }));
+        }
+        Self::of(shell, (nextest, selection), tests, Architecture::Arm64, &binary)
     }
 
-    fn of_suites(
+    fn of(
         shell: &Shell,
-        suites: Vec<PathBuf>,
+        (nextest, selection): (&'a Nextest, Selection<'a>),
+        tests: Vec<Test>,
         architecture: Architecture,
         binary: &Path,
-        is_wanted: impl Fn(&str) -> bool,
     ) -> Result<Self> {
-        let launcher = (architecture != Architecture::NATIVE)
-            .then(|| format!("qemu-{}", architecture.machine()));
-        let mut tests = Vec::new();
-        for suite in suites {
-            let launcher = launcher.as_deref();
-            let list =
-                cmd!(shell, "env {launcher...} {suite} --ignored --list --format terse").read()?;
-            let names = list.lines().filter_map(|line| line.strip_suffix(": test"));
-            tests.extend(
-                names.filter(|name| is_wanted(name)).map(|name| (suite.clone(), name.to_owned())),
-            );
-        }
         ensure!(!tests.is_empty(), "no kernel test has such a name");
-        let needs = |module| tests.iter().any(|(_, name)| name.starts_with(module));
-        let mut paths = Vec::new();
-        if needs("metrics::") || needs("kubernetes::watching") {
+        let needs = |module| tests.iter().any(|test| test.name.starts_with(module));
+        let mut paths = Vec::<(_, PathBuf)>::new();
+        if needs("metrics::") || needs("subscribers::") || needs("kubernetes::watching") {
             paths.push(("REMARK_PROMETHEUS", tools::prometheus(shell)?));
         }
         if needs("kubernetes::") {
@@ -80,20 +105,19 @@ impl KernelTests {
             };
             paths.push(("REMARK_K8S", agent));
         }
-        if needs("package::the_") {
+        if needs("package::the_deb") {
             paths.push(("REMARK_DEB", dist::deb(shell, binary, None)?));
+        }
+        if needs("package::the_packaged") {
             paths.push(("REMARK_PACKAGED", dist::build_packaged(shell)?));
         }
         if needs("static_binary::") {
             paths.push(("REMARK_STATIC", architecture.static_binary(shell, "remark-ctl")?));
         }
         paths.push(("REMARK_CTL", binary.into()));
-        let command = |(suite, name): &(PathBuf, String)| {
-            let variables = paths.iter().map(|(key, path)| format!("{key}={}", path.display()));
-            let flags = ["--ignored", "--nocapture", "--exact", name].map(String::from);
-            (name.clone(), variables.chain([suite.display().to_string()]).chain(flags).collect())
-        };
-        Ok(Self { commands: tests.iter().map(command).collect(), verbose: false })
+        let variables =
+            paths.iter().map(|(key, path)| format!("{key}={}", path.display())).collect();
+        Ok(Self { nextest, selection, tests, variables, verbose: false })
     }
 
     /// The tests then print what they measure.
@@ -101,33 +125,36 @@ impl KernelTests {
         Self { verbose, ..self }
     }
 
-    /// Every test runs, so that one failure does not hide the others.
     pub fn run(&self, shell: &Shell) -> Result<()> {
-        let folder = shell.create_temp_dir()?;
-        let script = folder.path().join("kernel-tests.sh");
-        shell.write_file(&script, self.script())?;
-        ensure!(
-            system::as_root(shell, "sh")?.arg(script).quiet().run().is_ok(),
-            "a kernel test failed"
-        );
-        Ok(())
+        self.run_once(shell)?.settle(shell)
     }
 
-    pub fn run_in_vm(&self, shell: &Shell, kernel: Kernel) -> Result<()> {
-        let command = vec!["sh".into(), "-c".into(), self.script()];
-        Vm::prepare(shell, kernel)?.run(shell, Clock::Real, &[command])
+    /// Every test runs, so that one failure does not hide the others.
+    pub fn run_once(&self, shell: &Shell) -> Result<Failures<'_>> {
+        Ok(Failures(self, self.nextest.run(shell, self.selection, &self.variables, self.verbose)?))
     }
 
-    fn script(&self) -> String {
-        let mut script = format!("verbose={}\n{}", self.verbose, include_str!("kernel-tests.sh"));
-        // A function may not be empty.
-        script += "each_test() {\n:\n";
-        for (name, words) in &self.commands {
-            let words: Vec<_> = words.iter().map(|word| quote(word)).collect();
-            script += &format!("run {name} {}\n", words.join(" "));
+    /// The guest has one CPU and no nextest, so they run one at a time.
+    pub fn run_in_vm(&self, shell: &Shell, vm: &Vm) -> Result<()> {
+        vm.run(shell, Clock::Real, &[vec!["sh".into(), "-c".into(), self.script(|_| true)]])
+    }
+
+    fn script(&self, is_wanted: impl Fn(&str) -> bool) -> String {
+        let variables: Vec<_> = self.variables.iter().map(|it| quote(it)).collect();
+        let mut runs = format!("export {}\n", variables.join(" "));
+        for Test { name, suite } in self.tests.iter().filter(|test| is_wanted(&test.name)) {
+            let suite = quote(&suite.to_string_lossy());
+            runs += &format!("run {name} {suite} --ignored --nocapture --exact {name}\n");
         }
-        script + "}\nrun_all\n"
+        script_of(&runs, self.verbose)
     }
+}
+
+fn script_of(runs: &str, verbose: bool) -> String {
+    format!(
+        "verbose={verbose}\n{}each_test() {{\n{runs}}}\nrun_all\n",
+        include_str!("kernel-tests.sh")
+    )
 }
 
 #[cfg(test)]
@@ -145,12 +172,21 @@ mod tests {
             (format!("{panic}1 != 2\n"), 1),
             (format!("{panic}{panic}{miss}"), 1),
         ] {
-            let words =
-                ["sh", "-c", r#"printf %s "$0"; echo ran; false"#, &output].map(String::from);
-            let tests = KernelTests { commands: vec![("it".into(), words.into())], verbose: false };
-            let ended = Command::new("sh").arg("-c").arg(tests.script()).output().unwrap();
-            let log = String::from_utf8(ended.stdout).unwrap();
-            assert!(!ended.status.success() && log.matches("ran\n").count() == runs, "{log}");
+            let run =
+                format!("run it sh -c 'printf %s \"$0\"; echo ran; false' {}\n", quote(&output));
+            // The first try is the script's own, or nextest's.
+            let folder = xshell::Shell::new().unwrap().create_temp_dir().unwrap();
+            std::fs::write(folder.path().join("it"), &output).unwrap();
+            for (first_tries, runs) in [(Path::new(""), runs), (folder.path(), runs - 1)] {
+                let mut shell = Command::new("sh");
+                let ended = shell
+                    .args(["-c", &script_of(&run, false)])
+                    .env("first_tries", first_tries)
+                    .output()
+                    .unwrap();
+                let log = String::from_utf8(ended.stdout).unwrap();
+                assert!(!ended.status.success() && log.matches("ran\n").count() == runs, "{log}");
+            }
         }
     }
 }

@@ -11,6 +11,7 @@ mod ebpf;
 mod fuzz;
 mod image;
 mod kernel_tests;
+mod nextest;
 mod simulator;
 #[cfg(test)]
 mod structure;
@@ -35,7 +36,7 @@ enum Task {
         #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
         arguments: Vec<String>,
     },
-    /// Run rustfmt, clippy, the unit tests and the kernel tests
+    /// Run rustfmt, clippy, the unit tests and the kernel tests, here and on Linux 6.1
     Test(test::Arguments),
     /// Measure the auto law against its targets, on this machine's kernel; takes half an hour
     Targets {

@@ -1,6 +1,6 @@
 //! `cargo xtask test`.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::thread;
 
 use anyhow::{Context, Result};
@@ -10,11 +10,12 @@ use xshell::{Shell, cmd};
 use crate::cargo::{debug_build, scratch};
 use crate::ebpf::{self, Toolchain};
 use crate::kernel_tests::KernelTests;
+use crate::nextest::{Nextest, Selection};
 use crate::system::{self, Need, program};
-use crate::vm::Kernel;
+use crate::vm::{Kernel, Vm};
 
 /// The end-to-end tests check remark against these independent tools.
-const TOOLS: [Need; 11] = [
+const TOOLS: [Need; 12] = [
     program("ip", "iproute2"),
     program("ethtool", "ethtool"),
     program("nft", "nftables"),
@@ -22,6 +23,7 @@ const TOOLS: [Need; 11] = [
     program("bpftool", "bpftool"),
     program("setpriv", "util-linux"),
     program("script", "bsdutils"),
+    program("strace", "strace"),
     program("tmux", "tmux"),
     program("systemd-analyze", "systemd"),
     program("man", "man-db"),
@@ -29,39 +31,21 @@ const TOOLS: [Need; 11] = [
     program("pgrep", "procps"),
 ];
 
-/// Parts of test names. These run only under `cargo xtask soak`, `cluster` and `targets`.
-const SOAK: &str = "soak::";
-const CLUSTER: &str = "kubernetes::apart::";
-pub const TARGETS: &str = "targets::";
-/// Emulation cannot carry their load.
-const FULL_SPEED: &str = "full_speed";
-/// Their load is light, but emulation cannot keep its pace.
-const REAL_TIME: &str = "real_time";
-/// They need the modules or the NIC of the VM.
-const ONLY_IN_THE_VM: &str = "modules::";
-/// They send no traffic and measure no time, so they can run beside others.
-const QUIET: &[&str] = &["bpf::", "agreement::", "simulator::"];
-/// What a rebuilt eBPF object is tested by.
-const ABOUT_THE_PROGRAMS: &[&str] =
-    &["bpf::", "agreement::", "marking::", "max_price::", "packets::"];
-/// What runs on arm64: the programs under its verifier and compiler, and the daemon's work there.
-const CORE: &[&str] =
-    &["bpf::fixtures::", "marking::a_passing", "lifecycle::", "gateway::", STATIC];
-/// They need a static binary, whose build takes minutes.
-const STATIC: &str = "static_binary::";
-/// The kernel tests of `--quick`, less those that take long.
-const QUICK: &[&str] = &["bpf::", "compatibility::"];
-const LONG: &[&str] = &["stay_small", FULL_SPEED];
-
-/// Cargo's flags for all the suites, and for the end-to-end tests alone.
-const ALL_SUITES: &str = "";
-const END_TO_END: &str = "--package remark-tests";
+/// The groups of .config/nextest.toml that this machine's kernel cannot run, or that have other commands.
+const NOT_HERE: &str = "group(guest) | group(on-request)";
+/// Emulation is too slow for the traffic of these, and the guest has no Kubernetes.
+const NOT_EMULATED: &str =
+    "group(alone) | group(paced) | group(on-request) | test(/^(kubernetes|package::the_packaged)/)";
 
 #[derive(Args)]
 pub struct Arguments {
     /// For the everyday loop: the lints, the unit tests and the shortest kernel tests, on a debug build
     #[arg(long, conflicts_with_all = ["vm", "filters"])]
     quick: bool,
+
+    /// Add what is slow and rarely breaks: Kubernetes, the packages, a soak, and all the VM's kernels
+    #[arg(long, conflicts_with_all = ["quick", "vm", "filters"])]
+    all: bool,
 
     /// Run the kernel tests in QEMU on each of Debian's kernels, and not on this machine's
     #[arg(long)]
@@ -80,72 +64,91 @@ pub fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
     if arguments.quick {
         return quick(shell);
     }
-    if arguments.filters.is_empty() && !arguments.vm {
-        return everything(shell);
+    let named: Vec<_> = arguments.filters.iter().map(|part| format!("test(~{part})")).collect();
+    let (verbose, named) = (!named.is_empty(), named.join(" | "));
+    if arguments.vm {
+        return in_vms(shell, &arguments.kernel, if verbose { &named } else { "all()" }, verbose);
     }
-    let out_of_reach = if arguments.vm { &[FULL_SPEED, REAL_TIME][..] } else { &[ONLY_IN_THE_VM] };
-    let is_wanted = |name: &str| {
-        (arguments.filters.is_empty() || arguments.filters.iter().any(|it| name.contains(it)))
-            && !has_any(name, &[SOAK, CLUSTER, TARGETS])
-            && !has_any(name, out_of_reach)
-    };
-    let verbose = !arguments.filters.is_empty();
-    let native = || KernelTests::build(shell, ALL_SUITES, &install(shell)?, is_wanted);
-    if !arguments.vm {
-        return native()?.verbose(verbose).run(shell);
+    if verbose {
+        return run_selected(
+            shell,
+            Selection::matching(&format!("({named}) - ({NOT_HERE})")),
+            true,
+        );
     }
+    let usual = everyday(shell);
+    if !arguments.all {
+        return usual;
+    }
+    // One part's failure must not hide the others'.
+    let rare = run_selected(shell, Selection::matching("group(rare)"), false);
+    [usual, rare, soak(shell), in_vms(shell, &arguments.kernel, "all()", false)]
+        .into_iter()
+        .collect()
+}
+
+fn run_selected(shell: &Shell, selection: Selection, verbose: bool) -> Result<()> {
+    let (binary, nextest) = (install(shell)?, Nextest::build(shell)?);
+    KernelTests::select(shell, &nextest, selection, &binary)?.verbose(verbose).run(shell)
+}
+
+fn in_vms(shell: &Shell, kernels: &[Kernel], wanted: &str, verbose: bool) -> Result<()> {
+    let (filter, nextest) = (&format!("({wanted}) - ({NOT_EMULATED})"), Nextest::build(shell)?);
     let run_on = |&kernel: &Kernel| {
-        let is_core = |name: &str| {
-            is_wanted(name)
-                && has_any(name, CORE)
-                && !has_any(name, LONG)
-                && !name.contains(ONLY_IN_THE_VM)
-        };
         let tests = if kernel == Kernel::Arm64 {
-            KernelTests::build_for_arm(shell, is_core)
+            KernelTests::select_for_arm(shell, &nextest, Selection { profile: "arm64", filter })
         } else {
-            native()
+            KernelTests::select(
+                shell,
+                &nextest,
+                Selection { profile: "emulated", filter },
+                &install(shell)?,
+            )
         };
-        tests?.verbose(verbose).run_in_vm(shell, kernel)
+        tests?.verbose(verbose).run_in_vm(shell, &Vm::prepare(shell, kernel)?)
     };
     // One kernel's failure must not hide the others'.
-    arguments.kernel.iter().map(run_on).collect::<Vec<_>>().into_iter().collect()
+    kernels.iter().map(run_on).collect::<Vec<_>>().into_iter().collect()
 }
 
 fn quick(shell: &Shell) -> Result<()> {
     check_format(shell)?;
     lint_and_test_units(shell)?;
-    KernelTests::build(shell, ALL_SUITES, &debug_build(shell, "remark-ctl")?, |name| {
-        has_any(name, QUICK) && !has_any(name, LONG)
-    })?
-    .run(shell)
+    let (binary, nextest) = (debug_build(shell, "remark-ctl")?, Nextest::build(shell)?);
+    KernelTests::select(shell, &nextest, Selection::profile("quick"), &binary)?.run(shell)
 }
 
-/// Most traffic tests leave the CPUs idle, so all other work is done beside them, in the time that they
-/// leave. The tests that need the machine's full speed have it to themselves, at the end.
-fn everything(shell: &Shell) -> Result<()> {
+/// The tests that measure light traffic leave the CPUs idle for most of their time. So the VM runs beside
+/// those, and all that only computes fills whatever time is left. Then the heavy ones get the machine.
+fn everyday(shell: &Shell) -> Result<()> {
     check_format(shell)?;
-    let binary = install(shell)?;
-    let is_traffic = |name: &str| {
-        !has_any(name, &[SOAK, CLUSTER, TARGETS, ONLY_IN_THE_VM, STATIC]) && !has_any(name, QUIET)
-    };
-    let light = KernelTests::build(shell, END_TO_END, &binary, |name| {
-        is_traffic(name) && !name.contains(FULL_SPEED)
-    })?;
-    let (light, beside) = thread::scope(|scope| {
-        let beside = scope.spawn(|| {
+    let (binary, nextest) = (install(shell)?, Nextest::build(shell)?);
+    let select = |selection| KernelTests::select(shell, &nextest, selection, &binary);
+    let [ordinary, paced, computing, alone] =
+        ["group(@global)", "group(paced)", "group(computing)", "group(alone)"]
+            .map(|it| select(Selection::matching(it)));
+    let (ordinary, paced, computing, alone) = (ordinary?, paced?, computing?, alone?);
+    let (oldest, vm) =
+        (select(Selection::profile("oldest-kernel"))?, Vm::prepare(shell, Kernel::V6_1)?);
+    let toolchain = Toolchain::ensure(shell)?;
+    let (in_front, emulated, behind) = thread::scope(|scope| {
+        let behind = scope.spawn(|| {
             let shell = &crate::checkout::shell()?;
             yield_to_other_threads(shell)?;
-            let rebuilt = check_without_traffic(shell, &binary)?;
-            let heavy = KernelTests::build(shell, END_TO_END, &binary, |name| {
-                is_traffic(name) && name.contains(FULL_SPEED)
-            })?;
-            anyhow::Ok((rebuilt, heavy))
+            let failures = computing.run_once(shell)?;
+            lint_and_test_units(shell)?;
+            toolchain.clippy(shell)?;
+            anyhow::Ok((failures, toolchain.build(shell)?))
         });
-        (light.run(shell), beside.join().expect("the checks do not panic"))
+        let first = ordinary.run_once(shell);
+        let emulated = scope.spawn(|| oldest.run_in_vm(&crate::checkout::shell()?, &vm));
+        ([first, paced.run_once(shell)], join(emulated), join(behind))
     });
-    let (rebuilt, heavy) = beside?;
-    light.and(heavy.run(shell))?;
+    let (behind, rebuilt) = behind?;
+    // Those that are tried again have the machine to themselves too.
+    let failures = in_front.into_iter().chain([Ok(behind), alone.run_once(shell)]);
+    let outcomes: Vec<_> = failures.map(|failures| failures?.settle(shell)).collect();
+    outcomes.into_iter().chain([emulated]).collect::<Result<()>>()?;
 
     if ebpf::equals_committed(&rebuilt)? {
         eprintln!("the rebuilt eBPF object equals the committed one, which the kernel tests ran");
@@ -153,19 +156,11 @@ fn everything(shell: &Shell) -> Result<()> {
     }
     eprintln!("the rebuilt eBPF object differs from the committed one; testing it too");
     let _embedded = shell.push_env("REMARK_EBPF_OBJECT", rebuilt);
-    KernelTests::build(shell, ALL_SUITES, &install(shell)?, |name| {
-        has_any(name, ABOUT_THE_PROGRAMS)
-    })?
-    .run(shell)
+    run_selected(shell, Selection::profile("programs"), false)
 }
 
-/// Returns the eBPF object, rebuilt.
-fn check_without_traffic(shell: &Shell, binary: &Path) -> Result<PathBuf> {
-    lint_and_test_units(shell)?;
-    KernelTests::build(shell, ALL_SUITES, binary, |name| has_any(name, QUIET))?.run(shell)?;
-    let toolchain = Toolchain::ensure(shell)?;
-    toolchain.clippy(shell)?;
-    toolchain.build(shell)
+fn join<T>(thread: thread::ScopedJoinHandle<T>) -> T {
+    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
 fn check_format(shell: &Shell) -> Result<()> {
@@ -195,23 +190,21 @@ fn yield_to_other_threads(shell: &Shell) -> Result<()> {
 }
 
 pub fn soak(shell: &Shell) -> Result<()> {
-    run_apart(shell, SOAK)
+    run_apart(shell, "soak::")
 }
 
 pub fn cluster(shell: &Shell, filter: &str) -> Result<()> {
-    run_apart(shell, &format!("{CLUSTER}{filter}"))
+    run_apart(shell, &format!("kubernetes::apart::{filter}"))
 }
 
 /// Runs the tests that the test command leaves out, and shows what they measure.
 pub fn run_apart(shell: &Shell, part_of_name: &str) -> Result<()> {
     system::install(shell, &TOOLS)?;
-    KernelTests::build(shell, END_TO_END, &install(shell)?, |name| name.contains(part_of_name))?
-        .verbose(true)
-        .run(shell)
-}
-
-fn has_any(name: &str, parts: &[&str]) -> bool {
-    parts.iter().any(|part| name.contains(part))
+    run_selected(
+        shell,
+        Selection::matching(&format!("group(on-request) & test(~{part_of_name})")),
+        true,
+    )
 }
 
 /// Installs remark-ctl as a user would, which is what the end-to-end tests then run.

@@ -17,6 +17,17 @@ const AUDIT_POLICY: &str = "apiVersion: audit.k8s.io/v1
 kind: Policy
 rules: [{level: Metadata, users: ['system:serviceaccount:remark:remark'], omitStages: [ResponseStarted, ResponseComplete]}]";
 
+/// As on GKE, the critical priority classes are only for namespaces with a quota that names them.
+const ADMISSION: &str = "apiVersion: apiserver.config.k8s.io/v1
+kind: AdmissionConfiguration
+plugins:
+- name: ResourceQuota
+  configuration:
+    apiVersion: apiserver.config.k8s.io/v1
+    kind: ResourceQuotaConfiguration
+    limitedResources:
+    - {resource: pods, matchScopes: [{scopeName: PriorityClass, operator: In, values: [system-node-critical, system-cluster-critical]}]}";
+
 pub struct Cluster<'a> {
     pub site: &'a Site,
     /// In the order in which they must end.
@@ -41,6 +52,7 @@ impl<'a> Cluster<'a> {
         let etcd = host.start("", host.command(&etcd));
         let mut this = Self { site, proxy: None, server: None, _etcd: etcd, folder };
         this.write("tokens.csv", "admin,admin,admin,system:masters\n");
+        this.write("admission.yml", ADMISSION);
         this.write("audit.yml", AUDIT_POLICY);
         this.write_kubeconfig("admin", "admin");
         this.start_server();
@@ -67,6 +79,7 @@ impl<'a> Cluster<'a> {
              --service-account-key-file {folder}/apiserver.key
              --service-account-signing-key-file {folder}/apiserver.key
              --audit-policy-file {folder}/audit.yml --audit-log-path {folder}/audit.log
+             --admission-control-config-file {folder}/admission.yml
              --shutdown-watch-termination-grace-period 2s"
         );
         let mut server =

@@ -49,10 +49,9 @@ pub fn loses_no_packet(site: &Site, pod: &Node, work: impl FnOnce()) {
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn no_fault_loses_a_packet_or_leaves_anything_at_full_speed() {
+fn no_fault_loses_a_packet_or_leaves_anything() {
     let site = Site::new();
     let (mut cluster, pod) = (Cluster::start(&site), site.add_pod(2));
-    // More than a page of the list.
     (2..=70).for_each(|number| cluster.add_pod(&format!("pod-{number}"), &pod_address(number)));
     cluster.limit("pod-2", Some("10M"), None);
     let state = || site.node().snapshot(UPLINK) + &site.node().run("ip -brief link; bpftool net");
@@ -60,13 +59,19 @@ fn no_fault_loses_a_packet_or_leaves_anything_at_full_speed() {
     loses_no_packet(&site, &pod, || {
         let agent = cluster.start_agent().ready();
         assert_eq!(site.circuits("").len(), 69);
-        let requests = cluster.requests_for_pods();
-        assert!(requests.iter().any(|it| it.contains("continue=")), "{requests:?}");
         an_address_is_reused(&site, &cluster);
         the_settings_change(&cluster, &agent);
         the_instance_hangs_and_dies(&site, &agent);
         the_watch_expires(&site, &mut cluster, &agent);
+        let mut lists = cluster.requests_for_pods();
+        lists.retain(|it| !it.contains("watch=true"));
+        assert!(
+            lists.len() > 1 && lists.iter().all(|it| it.contains("resourceVersion=0")),
+            "{lists:?}"
+        );
         let mut agent = the_server_is_away(&site, &mut cluster, agent);
+        cluster.request("DELETE", &format!("{PODS}?gracePeriodSeconds=0"), Value::Null);
+        eventually("a drain has taken all pods", || agent.process.status()["subscribers"] == 0);
         agent.process.signal(Signal::SIGTERM);
         assert!(agent.process.wait().success());
     });

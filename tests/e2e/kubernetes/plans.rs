@@ -11,7 +11,7 @@ use crate::support::*;
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn limits_hold_routed_masqueraded_and_in_vxlan_at_full_speed() {
+fn limits_hold_routed_masqueraded_and_in_vxlan() {
     let site = Site::new();
     let cluster = Cluster::start(&site);
     let pods = [2, 3, 4].map(|number| {
@@ -22,6 +22,12 @@ fn limits_hold_routed_masqueraded_and_in_vxlan_at_full_speed() {
     cluster.add_running(PODS, json!({"metadata": {"name": "far"}, "spec": spec}), "10.244.2.2");
     let agent = cluster.start_agent().ready();
     assert_eq!(site.circuits("").len(), 3);
+    // The uplink is a veth, which claims 10 Gbit/s.
+    agent.process.logs("reports no speed");
+    assert_eq!(agent.process.status()["rate_bps"], UNLIMITED);
+    let mut own = cluster.template();
+    own["metadata"]["name"] = "remark".into();
+    cluster.request("POST", "/api/v1/namespaces/remark/pods?dryRun=All", own);
     site.gives("10.244.1.2", "pod-2", [UNLIMITED; 2]);
 
     cluster.limit("pod-2", Some("10Mbit"), Some("20M"));

@@ -14,7 +14,7 @@ fn shipped(name: &str) -> String {
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn prometheus_discovers_the_node_and_fills_the_dashboard_at_full_speed() {
+fn prometheus_discovers_the_node_and_fills_the_dashboard() {
     let site = Site::new();
     let (cluster, pod, host) = (Cluster::start(&site), site.add_pod(2), site.switch());
     // As the DaemonSet's controller would make it.

@@ -112,3 +112,21 @@ fn without_ifb_or_conntrack_it_does_with_less_and_says_so() {
         assert_eq!(chain.exchange(Family::V4, ECT_0, 10).of(CE), 10);
     }
 }
+
+#[test]
+#[ignore = "needs root: cargo xtask test --vm"]
+fn a_flowtable_that_can_take_traffic_past_remark_earns_a_warning() {
+    const WORDS: &str = "flowtable `t fast` can offload flows past remark on vlan";
+    let node = Node::with_pair();
+    node.run("ip link add vlan link left up type vlan id 7");
+    let remark = node.attach("vlan", "--rate 1mbit --fair off");
+    node.run("nft 'add table inet t; add flowtable inet t fast { hook ingress priority 0; devices = { left }; }'");
+    remark.logs(WORDS);
+    drop(remark);
+    assert!(node.attach("vlan", "--rate 1mbit --fair off").log().contains(WORDS));
+    // On the device itself, tc comes first.
+    for (interface, is_bypassed) in [("vlan", true), ("left", false)] {
+        let report = node.remark(&format!("check {interface} --rate 1mbit --fair off")).succeeds();
+        assert_eq!(report.contains("flowtable"), is_bypassed, "{report}");
+    }
+}

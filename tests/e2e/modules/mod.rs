@@ -1,6 +1,8 @@
-//! What needs a distribution's kernel modules, or a NIC. Only `cargo xtask test --vm` runs these.
+//! What needs a distribution's kernel modules, or a NIC. They run only in the VM.
 
+mod beside_cake;
 mod gateway;
+mod offloads;
 
 use std::net::UdpSocket;
 use std::os::fd::AsRawFd;

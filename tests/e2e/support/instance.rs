@@ -29,6 +29,12 @@ impl Node {
         sink
     }
 
+    /// With a standard error of the caller's own, so the instance's log stays empty.
+    pub fn start_unlogged(&self, interface: &str, mut command: Command) -> Instance<'_> {
+        let (child, log) = (command.spawn().unwrap(), NamedTempFile::new().unwrap());
+        Instance { node: self, interface: interface.into(), child, log }
+    }
+
     pub fn start(&self, interface: &str, mut command: Command) -> Instance<'_> {
         let log = NamedTempFile::new().unwrap();
         let [out, errors] = [(); 2].map(|()| log.as_file().try_clone().unwrap());
@@ -70,6 +76,14 @@ impl Instance<'_> {
 
     pub fn status(&self) -> Value {
         self.node.remark(&format!("status {} --json", self.interface)).json()
+    }
+
+    /// The messages of the problems of this `kind`.
+    pub fn messages(&self, kind: &str) -> Vec<String> {
+        let status = self.status();
+        let problems =
+            status["problems"].as_array().unwrap().iter().filter(|it| it["kind"] == kind);
+        problems.map(|it| it["message"].as_str().unwrap().to_owned()).collect()
     }
 
     /// The kinds of the problems that `status` reports.

@@ -223,9 +223,7 @@ impl Rig {
     }
 
     fn cost(self) -> Cost {
-        let empty_ns = typical(self.rounds.iter().map(|(empty, _)| *empty));
-        let remark_ns =
-            empty_ns + typical(self.rounds.iter().map(|(empty, remark)| remark - empty));
+        let (empty_ns, remark_ns, ratio) = typical_round(&self.rounds);
         let counters = self.counted.zip(self.opening, u64::wrapping_sub);
         let share = |count: u64| count as f64 / counters.packets as f64;
         Cost {
@@ -233,11 +231,19 @@ impl Rig {
             case: self.case,
             empty_ns,
             remark_ns,
-            ratio: remark_ns / empty_ns,
+            ratio,
             marked_share: share(counters.raised()),
             dropped_share: share(counters.dropped),
         }
     }
+}
+
+/// The nanoseconds of the empty program and of remark, and their ratio. A noisy spell slows both programs
+/// of a round, so remark's time is taken from the rounds' differences.
+fn typical_round(rounds: &[(f64, f64)]) -> (f64, f64, f64) {
+    let empty_ns = typical(rounds.iter().map(|(empty, _)| *empty));
+    let remark_ns = empty_ns + typical(rounds.iter().map(|(empty, remark)| remark - empty));
+    (empty_ns, remark_ns, remark_ns / empty_ns)
 }
 
 fn signalled_share(counters: &Counters) -> f64 {
@@ -253,4 +259,14 @@ fn park(stopwatch: &mut Stopwatch) -> Result<(Vec<Attachment>, Namespace)> {
         stopwatch.park([netlink.interface("one")?, netlink.interface("other")?], &mut netlink)
     })?;
     Ok((attachments, place))
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_ratio_is_that_of_a_round_that_nothing_disturbed() {
+        let mut rounds = [(20.0, 25.0); super::ROUNDS];
+        rounds[..3].copy_from_slice(&[(90.0, 25.0), (20.0, 300.0), (60.0, 65.0)]);
+        assert_eq!(super::typical_round(&rounds), (20.0, 25.0, 1.25));
+    }
 }

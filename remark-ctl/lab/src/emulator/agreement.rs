@@ -1,12 +1,15 @@
 //! The kernel's programs against the userspace build of the same pipeline.
 
 use std::cell::RefCell;
+use std::sync::Arc;
 
 use proptest::prop_assert_eq;
 use remark_common::params::{Features, Flags, Params};
 use remark_common::runtime::Verdict;
 use remark_common::state::Counters;
-use remark_linux::bpf::DataPlane;
+use remark_common::state::circuit::CircuitTable;
+use remark_control::subscribers::{Steering, Totals};
+use remark_linux::bpf::{CircuitMaps, DataPlane, Variant};
 use remark_linux::cpu::{allowed_cpus, pin_to};
 use remark_types::Hook;
 
@@ -20,24 +23,46 @@ const SHORTEST_AT_TC: usize = 54;
 
 #[test]
 #[ignore = "needs root: cargo xtask test"]
-fn the_kernel_and_userspace_give_the_same_verdicts_bytes_and_counts() {
-    // The random state and the meters are per CPU.
-    pin_to(allowed_cpus().unwrap()[0]).unwrap();
-    for (hook, shortest) in [(Hook::Egress, SHORTEST_AT_TC), (Hook::Xdp, 14)] {
-        let mut kernel = DataPlane::load(hook, Features::NONE, 0).unwrap();
-        let user = RefCell::new(Setup::new(0).plane(SEED));
-        kernel.controls.reset_cpus(|| SEED).unwrap();
-        for number in 0..Setup::COUNT {
-            let Setup { params, tables, .. } = Setup::new(number);
-            // Each setup comes a span later, so that the flows' spans end.
-            let params =
-                Params { issued_ns: params.issued_ns + number as u64 * 100_000_000, ..params };
-            // The counts below show that a change of features keeps the totals.
-            kernel.pipeline.switch(params.features(), &mut None).unwrap();
-            kernel.controls.publish_as_is(params, Some(tables.clone())).unwrap();
-            user.borrow_mut().publish(params, Some(tables));
-            let agree = |mut frame: Vec<u8>| {
-                frame.resize(frame.len().max(shortest), 0);
+fn at_tc_the_kernel_and_userspace_give_the_same_verdicts_bytes_and_counts() {
+    agree_at(Hook::Egress, SHORTEST_AT_TC);
+}
+
+#[test]
+#[ignore = "needs root: cargo xtask test"]
+fn at_xdp_the_kernel_and_userspace_give_the_same_verdicts_bytes_and_counts() {
+    agree_at(Hook::Xdp, 14);
+}
+
+fn agree_at(hook: Hook, shortest: usize) {
+    // The random state and the meters are per CPU. Any will do, and the two tests need not share one.
+    let cpus = allowed_cpus().unwrap();
+    pin_to(cpus[usize::from(hook == Hook::Xdp) % cpus.len()]).unwrap();
+    let mut kernel = DataPlane::load(hook, Features::NONE, 0).unwrap();
+    let (user, mut of_circuits) = (RefCell::new(Setup::new(0).plane(SEED)), Totals::default());
+    kernel.controls.reset_cpus(|| SEED).unwrap();
+    for number in 0..Setup::COUNT {
+        let setup = Setup::new(number);
+        // Each setup comes a span later, so that the flows' spans end.
+        let issued_ns = setup.params.issued_ns + number as u64 * 100_000_000;
+        let params = Params { issued_ns, ..setup.params };
+        let (table, inside) = (setup.settings.subscribers.as_ref(), setup.settings.fairness.inside);
+        let circuits =
+            table.map(|it| Arc::new(CircuitMaps::create(&it.ranges, it.circuits.len()).unwrap()));
+        let steering = table
+            .zip(circuits.as_deref())
+            .map(|(table, mut maps)| Steering::new(table.clone(), inside, &mut maps));
+        setup.give_circuits(&mut user.borrow_mut());
+        // The counts below show that a change of features keeps the totals.
+        kernel
+            .pipeline
+            .switch(Variant { features: params.features(), circuits: circuits.clone() }, &mut None)
+            .unwrap();
+        kernel.controls.publish_as_is(params, Some(setup.tables.clone())).unwrap();
+        user.borrow_mut().publish(params, Some(setup.tables.clone()));
+        let agree = |mut frame: Vec<u8>| {
+            frame.resize(frame.len().max(shortest), 0);
+            // A circuit's debt is measured in units of 16 kB, which takes some hundred frames.
+            for mut frame in vec![frame; if table.is_some() { 12 } else { 1 }] {
                 let (passed, length) = (kernel.run_once(&frame).unwrap(), frame.len() as u32);
                 let (user, copy) = (&mut user.borrow_mut(), Frame { bytes: &mut frame, length });
                 let Decision { verdict, .. } = if hook == Hook::Xdp {
@@ -46,22 +71,36 @@ fn the_kernel_and_userspace_give_the_same_verdicts_bytes_and_counts() {
                     user.pass(copy)
                 };
                 prop_assert_eq!(passed, (verdict != Verdict::Drop).then_some(frame));
-                Ok(())
-            };
-            let frames = any_frame(!params.flags.has(Flags::NO_ETHERNET));
-            seeded(number as u64, 150)
-                .run(&frames, agree)
-                .unwrap_or_else(|error| panic!("{number}, {hook}: {error}"));
-            assert_eq!(
-                kernel.controls.counters().unwrap(),
-                user.borrow().counters(),
-                "{number}, {hook}"
-            );
+            }
+            Ok(())
+        };
+        let frames = any_frame(!params.flags.has(Flags::NO_ETHERNET));
+        seeded(number as u64, 150)
+            .run(&frames, agree)
+            .unwrap_or_else(|error| panic!("{number}: {error}"));
+        assert_eq!(kernel.controls.counters().unwrap(), user.borrow().counters(), "{number}");
+        if let Some((mut steering, mut maps)) = steering.zip(circuits.as_deref()) {
+            steering.count(&mut maps);
+            for slot in 0..steering.table.circuits.len() as u32 {
+                let [ours, theirs] = [maps.read(slot), user.borrow_mut().circuits().read(slot)]
+                    .map(|it| (it.arrived.0, it.dropped.0, it.marked, it.ledger));
+                assert_eq!(ours, theirs, "{number}, circuit {slot}");
+                of_circuits += steering.circuit(slot, &maps).used.totals;
+            }
         }
-        // Each kind of outcome was reached.
-        let Counters { marked, dropped, unparsed, answered, voided, valued_packets, .. } =
-            kernel.controls.counters().unwrap();
-        let outcomes = [marked, dropped, unparsed, answered, voided, valued_packets];
-        assert!(outcomes.iter().all(|count| *count > 20), "{outcomes:?}");
     }
+    // Each kind of outcome was reached.
+    let Counters { marked, dropped, unparsed, answered, voided, valued_packets, .. } =
+        kernel.controls.counters().unwrap();
+    let outcomes = [
+        marked,
+        dropped,
+        unparsed,
+        answered,
+        voided,
+        valued_packets,
+        of_circuits.marked,
+        of_circuits.dropped,
+    ];
+    assert!(outcomes.iter().all(|count| *count > 20), "{outcomes:?}");
 }

@@ -1,5 +1,6 @@
 //! Runs any bytes through the pipeline, for the property tests and the fuzzer.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use remark_common::bucket::Budget;
@@ -8,17 +9,22 @@ use remark_common::params::fair::{FairBrief, FairParams, LEVEL_BITS, MAX_SLOPE};
 use remark_common::params::value::Table;
 use remark_common::params::{Flags, Overload, Params, Quantum};
 use remark_common::runtime::Verdict;
+use remark_control::subscribers::{
+    Both, Circuit, Plan, Steering, SubscriberTable, Subscribers, flatten,
+};
 use remark_control::{Controller, Queue, Role, Settings};
 use remark_settings::Options;
+use remark_types::units::Rate;
 use remark_types::{Framing, LinkHeader};
 
+use super::circuits::Circuits;
 use super::plane::{Frame, Plane};
 
 const CLASSES: &str =
     r#"class=[{"name":"a","port":"0-30000","epsilon":"3"},{"name":"b","prefix":"::/1"}]"#;
 
 /// Settings that between them reach every part of the pipeline.
-const SETTINGS: [&str; 19] = [
+const SETTINGS: [&str; 22] = [
     "price=4",
     "price=1000 mpu=84",
     "price=4 not-ect=pass CLASSES",
@@ -37,9 +43,34 @@ const SETTINGS: [&str; 19] = [
     "price=0.2 l4s=on scheme=mlp match=port=0-30000",
     "price=4 l4s=off fair=flows",
     "price=4 fair=flows queue=virtual",
+    "price=4 fair=flows queue=virtual SUBSCRIBERS",
+    "price=4 inside=destination overhead=38 mpu=84 l4s=on SUBSCRIBERS CLASSES",
+    "price=4 fair=hosts nat=on tunnels=on SUBSCRIBERS",
     // The command line has one scheme at a time, but the stages take any features together.
     "price=0.5 scheme=value mpu=84 CLASSES match=port=0-30000",
 ];
+
+/// Three circuits that have most addresses between them. Their plans are so small that a few frames take
+/// one through every stage of its debt.
+fn subscribers() -> SubscriberTable {
+    let circuit = |(id, bits): (&str, u64)| {
+        let plan =
+            Plan { min: Rate::from_bits_per_second(0), max: Rate::from_bits_per_second(bits) };
+        Circuit {
+            id: id.into(),
+            name: id.into(),
+            node: None,
+            plans: Both { download: plan, upload: plan },
+        }
+    };
+    let circuits = [("a", 10_000), ("b", 100_000), ("c", 1_000_000)].map(circuit).into();
+    let networks =
+        [("0.0.0.0/1", 0), ("32.0.0.0/3", 1), ("::/2", 1), ("128.0.0.0/2", 2), ("8000::/1", 2)];
+    let ranges = flatten(
+        networks.into_iter().map(|(net, slot)| (net.parse().expect("it is a network"), slot)),
+    );
+    SubscriberTable(Arc::new(Subscribers { circuits, ranges, ..Subscribers::default() }))
+}
 
 pub struct Setup {
     pub settings: Settings,
@@ -53,7 +84,9 @@ impl Setup {
 
     pub fn new(number: usize) -> Self {
         let words = SETTINGS[number / 4].replace("CLASSES", CLASSES);
-        let options = Options::of(&format!("rate=1gbit {words}"));
+        let table = words.contains("SUBSCRIBERS").then(subscribers);
+        let words = words.replace("SUBSCRIBERS", "subscribers=unread");
+        let options = Options { table, ..Options::of(&format!("rate=1gbit {words}")) };
         let resolve = |options: &Options| options.resolve().expect("it has a rate");
         let as_mlp =
             options.matching.is_some().then(|| options.overridden_by(&Options::of("scheme=mlp")));
@@ -104,7 +137,16 @@ impl Setup {
     pub fn plane(&self, seed: u64) -> Plane {
         let mut plane = Plane::new(seed);
         plane.publish(self.params, Some(self.tables.clone()));
+        self.give_circuits(&mut plane);
         plane
+    }
+
+    /// New ones, with their plans.
+    pub fn give_circuits(&self, plane: &mut Plane) {
+        if let Some(table) = &self.settings.subscribers {
+            *plane.circuits() = Circuits::new(table.clone());
+            Steering::new(table.clone(), self.settings.fairness.inside, plane.circuits());
+        }
     }
 }
 
