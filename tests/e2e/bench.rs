@@ -1,6 +1,6 @@
 //! That the benchmarks measure what they claim to. Speed itself is not tested.
 
-use crate::compatibility::assert_fields_kept;
+use crate::compatibility::record::assert_fields_kept;
 use crate::support::*;
 
 #[test]

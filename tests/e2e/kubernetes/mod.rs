@@ -5,5 +5,6 @@ mod apart;
 mod cluster;
 mod faults;
 mod plans;
+mod releases;
 mod site;
 mod watching;
