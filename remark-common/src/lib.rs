@@ -10,7 +10,6 @@
 
 pub mod bucket;
 pub mod chance;
-pub mod gate;
 pub mod lane;
 pub mod params;
 pub mod pipeline;

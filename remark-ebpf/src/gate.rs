@@ -6,9 +6,9 @@
 use aya_ebpf::macros::{classifier, map};
 use aya_ebpf::maps::{Array, DevMap};
 use aya_ebpf::programs::TcContext;
-use remark_common::gate::{FITTING, LONGEST_MISFIT, whole_bytes};
 use remark_common::pipeline;
 use remark_common::runtime::Packet;
+use remark_common::wire::{IPV4, IPV6};
 
 use crate::packet::Skb;
 use crate::runtime::Kernel;
@@ -16,8 +16,9 @@ use crate::runtime::Kernel;
 /// The kernel takes a device out of such a map when it is deleted.
 #[map]
 static IFB: DevMap = DevMap::with_max_entries(1, 0);
+/// 1 once a packet has come that the ifb device would spoil.
 #[map]
-static GATE_SIZES: Array<u32> = Array::with_max_entries(2, 0);
+static HAS_MET_MISFIT: Array<u32> = Array::with_max_entries(1, 0);
 
 const MATCH: i32 = -1;
 const NO_MATCH: i32 = 0;
@@ -25,16 +26,18 @@ const NO_MATCH: i32 = 0;
 #[classifier]
 pub fn remark_gate_tc(context: TcContext) -> i32 {
     let is_open = IFB.get_ifindex(0).is_some() && pipeline::has_controller(&mut Kernel);
-    if is_open && fits_the_shaper(Skb::of(&context)) { MATCH } else { NO_MATCH }
+    if is_open && survives_the_ifb(Skb::of(&context)) { MATCH } else { NO_MATCH }
 }
 
-fn fits_the_shaper(packet: &Skb) -> bool {
-    let needed = whole_bytes(packet.length(), packet.offload(), packet.ethertype());
-    let fits = GATE_SIZES.get(FITTING).is_some_and(|fitting| needed <= *fitting);
-    if !fits && let Some(longest) = GATE_SIZES.get_ptr_mut(LONGEST_MISFIT) {
-        // SAFETY: the kernel keeps a map's value valid while the program runs. If another CPU's write is
-        // lost, its next such packet writes again.
-        unsafe { *longest = needed.max(*longest) };
+/// The kernel splits an offloaded packet on its way through an ifb device. If a second VLAN tag, PPPoE or
+/// MPLS lies before IP, it then discards or garbles the segments, without a count. Keeping the packet whole
+/// in the shaper is no cure, since the kernel also splits one as it leaves.
+fn survives_the_ifb(packet: &Skb) -> bool {
+    let fits =
+        packet.offload().payload_per_segment == 0 || matches!(packet.ethertype(), IPV4 | IPV6);
+    if !fits && let Some(flag) = HAS_MET_MISFIT.get_ptr_mut(0) {
+        // SAFETY: the kernel keeps a map's value valid while the program runs, and all CPUs write the same.
+        unsafe { *flag = 1 };
     }
     fits
 }

@@ -93,7 +93,8 @@ fn only_who_may_change_an_instance_sees_whom_others_talk_to() {
         ("--rate 1gbit --hook ingress --fair off --scheme value", "/flows"),
         ("--rate 1gbit --hook ingress --scheme mlp --match all --role sink", "/peers"),
     ] {
-        let remark = node.attach("left", flags);
+        // The ends of MLP list the peers of TCP.
+        let (remark, _tcp) = (node.attach("left", flags), chain.bulk(1, "cubic"));
         let (status, shown) = std::iter::repeat_with(|| {
             flow.send(20, 1_000);
             let shown = ["status", "status --json", "status left --json"]

@@ -12,5 +12,6 @@ pub(crate) mod tuple;
 
 pub use bytes::Bytes;
 pub use ecn::{Ecn, update_checksum};
+pub use ethernet::{IPV4, IPV6};
 pub use ip::Address;
 pub use tuple::Tuple;

@@ -106,9 +106,8 @@ impl Backlog {
         is_due.then(|| self.read(settings, device, netlink)).transpose()
     }
 
-    /// The longest packet that the shaper takes as it is, or 0 if there is none.
-    pub fn whole_bytes(&self) -> u32 {
-        self.shaping.as_ref().map_or(0, Shaping::whole_bytes)
+    pub fn has_shaper(&self) -> bool {
+        self.shaping.as_ref().is_some_and(Shaping::is_set)
     }
 
     /// Returns what waits for the link, in the link's own bytes.
@@ -132,9 +131,7 @@ impl Backlog {
         self.waiting_bytes = waiting.bytes as f64;
         let cost = settings.handling.cost(framing);
         let leftover = self.shaping.as_ref().map_or(0, Shaping::leftover_bytes);
-        let longest = cost
-            .of(leftover.max(device.misfit_bytes).max(2 * framing.frame_bytes).into(), 1)
-            as u32;
+        let longest = cost.of(leftover.max(2 * framing.frame_bytes).into(), 1) as u32;
         let sent = qdiscs.root().map_or(0, |root| root.sent_bytes);
         let is_stuck =
             self.drain.is_stuck(now, self.waiting_bytes, sent, longest, settings.link.rate);

@@ -26,6 +26,8 @@ pub enum Obstacle {
     UnreadRuleset(String),
     GenericXdp,
     LastFilter,
+    /// Such a frame has come since the instance began.
+    EncapsulatedOffload,
 }
 
 impl fmt::Display for Obstacle {
@@ -53,6 +55,10 @@ impl fmt::Display for Obstacle {
             Self::LastFilter => {
                 write!(out, "{shaped} skip the tc filter of priority 65535; give it a lower one")
             }
+            Self::EncapsulatedOffload => write!(
+                out,
+                "offloaded frames with two VLAN tags, PPPoE or MPLS have come, which the kernel loses on an ifb device; attach to the VLAN or PPP device, or turn GRO off with `ethtool -K`"
+            ),
         }
     }
 }

@@ -203,22 +203,19 @@ impl Installation {
     fn queue_device(&self, settings: &Settings) -> QueueDevice {
         let device = self.redirect.as_ref().map_or(&self.interface, |redirect| &redirect.ifb);
         let framing = self.interface.framing(settings.handling.hook);
-        let misfit_bytes = self.redirect.as_ref().map_or(0, |redirect| redirect.misfit_bytes);
-        QueueDevice { index: device.index, name: device.name.clone(), framing, misfit_bytes }
+        QueueDevice { index: device.index, name: device.name.clone(), framing }
     }
 
     /// After a failure packets go straight on, and the next reading tries again.
     fn tend_redirect(&mut self, settings: &Settings) -> Result<()> {
         let Some(redirect) = &mut self.redirect else { return Ok(()) };
-        let known_misfit = redirect.misfit_bytes;
         if redirect.tend(&self.interface, &mut self.netlink)? {
             self.backlog.forget_shaper();
         }
-        if redirect.misfit_bytes != known_misfit || self.backlog.whole_bytes() == 0 {
+        if !self.backlog.has_shaper() {
             self.shape(settings)?;
         }
-        let (whole_bytes, netlink) = (self.backlog.whole_bytes(), &mut self.netlink);
-        self.redirect.as_mut().map_or(Ok(()), |it| it.steer(&self.interface, whole_bytes, netlink))
+        self.redirect.as_mut().map_or(Ok(()), |it| it.steer(&self.interface, &mut self.netlink))
     }
 
     /// Before TCX a program hangs from a filter, which `tc filter del` takes away with the operator's own.

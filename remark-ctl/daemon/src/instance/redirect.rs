@@ -19,8 +19,6 @@ pub struct Redirect {
     pub ifb: Interface,
     /// While there is one, packets go straight on.
     pub obstacle: Option<Obstacle>,
-    /// The longest packet that has come, and that no shaper can split.
-    pub misfit_bytes: u32,
     watch: Watch,
     gate: Gate,
     sentry: Sentry,
@@ -41,16 +39,7 @@ impl Redirect {
         let (gate, switch) = pipeline.gate()?;
         sentry.guard(switch);
         let ((ifb, watch), sentry) = (make_device(served, netlink)?, sentry.clone());
-        Ok(Self {
-            ifb,
-            obstacle: None,
-            misfit_bytes: 0,
-            watch,
-            gate,
-            sentry,
-            in_ruleset: None,
-            filter_to: None,
-        })
+        Ok(Self { ifb, obstacle: None, watch, gate, sentry, in_ruleset: None, filter_to: None })
     }
 
     pub fn has_news(&self) -> bool {
@@ -59,7 +48,6 @@ impl Redirect {
 
     /// Undoes what others have done to the device. Tells whether it is one that has no shaper yet.
     pub fn tend(&mut self, served: &Interface, netlink: &mut Netlink) -> Result<bool> {
-        self.misfit_bytes = self.gate.longest_misfit()?;
         let Some(current) = netlink.interface_at(self.ifb.index)? else {
             warn!("{}, the download's ifb device, was deleted; making it again", self.ifb.name);
             (self.ifb, self.watch) = make_device(served, netlink)?;
@@ -73,16 +61,11 @@ impl Redirect {
         Ok(false)
     }
 
-    /// Sends the packets through the device if nothing is in the way, and otherwise straight on. Its shaper
-    /// takes packets of up to `whole_bytes` as they are.
-    pub fn steer(
-        &mut self,
-        served: &Interface,
-        whole_bytes: u32,
-        netlink: &mut Netlink,
-    ) -> Result<()> {
+    /// Sends the packets through the device if nothing is in the way, and otherwise straight on.
+    pub fn steer(&mut self, served: &Interface, netlink: &mut Netlink) -> Result<()> {
         let (changes, is_first) = (self.sentry.changes(), self.in_ruleset.is_none());
         let obstacle = match self.read_ruleset(served, changes) {
+            None if self.gate.has_met_misfit()? => Some(Obstacle::EncapsulatedOffload),
             None => Obstacle::on_device(served, netlink)?,
             found => found,
         };
@@ -97,7 +80,6 @@ impl Redirect {
         if self.obstacle.is_some() {
             return self.sentry.shut();
         }
-        self.gate.admit_whole(whole_bytes)?;
         self.put_filter(served, netlink)?;
         self.sentry.open_to(self.ifb.index, changes)
     }

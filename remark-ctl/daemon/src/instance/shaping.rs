@@ -19,8 +19,6 @@ pub struct QueueDevice {
     pub name: String,
     /// Always that of the interface.
     pub framing: Framing,
-    /// The longest packet that has come for it, and that no shaper can split.
-    pub misfit_bytes: u32,
 }
 
 pub struct Shaping {
@@ -64,8 +62,6 @@ impl Shaping {
             frame_bytes: framing.frame_bytes,
             cost: settings.handling.cost(framing),
             leftover_bytes: old.map_or(0, |old| old.leftover_bytes),
-            // In steps, so that a flow whose packets grow does not change the shaper each time.
-            whole_bytes: device.misfit_bytes.min(Shaper::MAX_PACKET_BYTES).next_power_of_two(),
         };
         if old == Some(shaper) {
             return Ok(());
@@ -86,8 +82,8 @@ impl Shaping {
         self.set.as_ref().map_or(0, |(shaper, _)| shaper.leftover_bytes)
     }
 
-    pub fn whole_bytes(&self) -> u32 {
-        self.set.as_ref().map_or(0, |(shaper, _)| shaper.longest_new_packet_bytes())
+    pub fn is_set(&self) -> bool {
+        self.set.is_some()
     }
 
     /// Without its filter, all packets would take the standing lane. No list of qdiscs shows that.

@@ -101,7 +101,6 @@ pub(super) fn add_bottleneck(
         frame_bytes: Framing::ETHERNET.frame_bytes,
         cost,
         leftover_bytes: 0,
-        whole_bytes: 0,
     };
     let index = namespace.netlink.interface(interface)?.index;
     namespace.netlink.add_shaper(index, &shaper).context("cannot add a tbf qdisc")

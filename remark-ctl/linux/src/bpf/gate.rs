@@ -4,14 +4,13 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use anyhow::{Context, Result};
 use aya::maps::{Array, DevMap, Map, MapData};
-use remark_common::gate::{FITTING, LONGEST_MISFIT};
 
 use super::loader::descriptor;
 use super::pipeline::Pipeline;
 
 pub struct Gate {
     program: OwnedFd,
-    sizes: Array<MapData, u32>,
+    has_met_misfit: Array<MapData, u32>,
 }
 
 /// Opens and shuts a [`Gate`], which starts shut. It takes no lock of the kernel's networking.
@@ -24,20 +23,15 @@ impl Pipeline {
             let map = self.programs.ebpf.map(name).context("the eBPF object lacks a map")?;
             Ok(MapData::from_fd(descriptor(map)?.try_clone_to_owned()?)?)
         };
-        let gate = Gate { program, sizes: Map::Array(map("GATE_SIZES")?).try_into()? };
+        let gate = Gate { program, has_met_misfit: Map::Array(map("HAS_MET_MISFIT")?).try_into()? };
         Ok((gate, GateSwitch(Map::DevMap(map("IFB")?).try_into()?)))
     }
 }
 
 impl Gate {
-    /// A packet that must stay whole is redirected only if it is no longer than this.
-    pub fn admit_whole(&mut self, bytes: u32) -> Result<()> {
-        Ok(self.sizes.set(FITTING, bytes, 0)?)
-    }
-
-    /// The bytes of the longest packet that had to stay whole, and so went past the shaper.
-    pub fn longest_misfit(&self) -> Result<u32> {
-        Ok(self.sizes.get(&LONGEST_MISFIT, 0)?)
+    /// Whether an offloaded packet has come that the ifb device would spoil, and so has gone past it.
+    pub fn has_met_misfit(&self) -> Result<bool> {
+        Ok(self.has_met_misfit.get(&0, 0)? != 0)
     }
 }
 

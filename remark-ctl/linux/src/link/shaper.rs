@@ -41,8 +41,6 @@ pub struct Shaper {
     pub cost: WireCost,
     /// The longest packet that earlier settings may have left in the queue.
     pub leftover_bytes: u32,
-    /// Packets of up to this length are never split, whatever the rate. `remark_common::gate` says why.
-    pub whole_bytes: u32,
 }
 
 impl Shaper {
@@ -51,11 +49,7 @@ impl Shaper {
 
     /// tbf adds the overhead only once to a GSO packet, so with an overhead those are split.
     pub fn longest_new_packet_bytes(&self) -> u32 {
-        if self.cost.extra_bytes > 0 {
-            self.two_frames().max(self.whole_bytes)
-        } else {
-            self.usual_bucket_bytes()
-        }
+        if self.cost.extra_bytes > 0 { self.two_frames() } else { self.usual_bucket_bytes() }
     }
 
     /// The bucket is larger than usual, for the sake of a packet in the queue.
@@ -64,7 +58,7 @@ impl Shaper {
     }
 
     pub(super) fn usual_bucket_bytes(&self) -> u32 {
-        (self.rate.burst_bytes(self.frame_bytes.into()) as u32).max(self.whole_bytes)
+        self.rate.burst_bytes(self.frame_bytes.into()) as u32
     }
 
     fn two_frames(&self) -> u32 {
