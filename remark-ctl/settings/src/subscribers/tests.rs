@@ -295,7 +295,8 @@ fn no_damage_makes_either_parser_panic_or_give_an_unsound_table() {
         "\u{a0}", "\0",
     ];
     let mut random = fastrand::Rng::with_seed(23);
-    let parsers: [(&str, fn(&[u8])); 2] =
+    type Exercise = fn(&[u8]);
+    let parsers: [(&str, Exercise); 2] =
         [(CLEAN, exercise::circuits), (LIBREQOS_NETWORK, exercise::network)];
     for (clean, parse) in parsers {
         for _ in 0..300 {
