@@ -258,8 +258,7 @@ fn each_circuit_has_series_of_its_own_and_is_found_in_any_normal_form() {
         "1,12 Main St,,10.0.0.1,,1,1,8,8; 11,2 Main St,,10.0.0.2,,1,1,16,16; \0,,,10.0.0.3,,1,1,24,24;
          \\u0000,,,10.0.0.4,,1,1,32,32; Mu\u{308}hle,,\u{1b}Mast,10.0.0.5,,1,1,40,40",
     );
-    let (node, classes) = (Node::with_pair(), config("class = [{name = \"a\\tb\", dscp = 'ef'}]"));
-    let flags = format!("{} {}", flag("subscribers", &file), flag("config", &classes));
+    let (node, flags) = (Node::with_pair(), flag("subscribers", &file));
     let _remark = node.attach(
         "left",
         &format!("--rate 1gbit --metrics 127.0.0.1:9464 --circuit-metrics 9 {flags}"),

@@ -35,7 +35,7 @@ const TOOLS: [Need; 12] = [
 const NOT_HERE: &str = "group(guest) | group(on-request)";
 /// Emulation is too slow for the traffic of these, and the guest has no Kubernetes.
 const NOT_EMULATED: &str =
-    "group(alone) | group(paced) | group(on-request) | test(/^(kubernetes|package::the_packaged)/)";
+    "group(heavy) | group(paced) | group(on-request) | test(/^(kubernetes|package::the_packaged)/)";
 
 #[derive(Args)]
 pub struct Arguments {
@@ -124,10 +124,10 @@ fn everyday(shell: &Shell) -> Result<()> {
     check_format(shell)?;
     let (binary, nextest) = (install(shell)?, Nextest::build(shell)?);
     let select = |selection| KernelTests::select(shell, &nextest, selection, &binary);
-    let [ordinary, paced, computing, alone] =
-        ["group(@global)", "group(paced)", "group(computing)", "group(alone)"]
+    let [ordinary, paced, computing, heavy] =
+        ["group(@global)", "group(paced)", "group(computing)", "group(heavy)"]
             .map(|it| select(Selection::matching(it)));
-    let (ordinary, paced, computing, alone) = (ordinary?, paced?, computing?, alone?);
+    let (ordinary, paced, computing, heavy) = (ordinary?, paced?, computing?, heavy?);
     let (oldest, vm) =
         (select(Selection::profile("oldest-kernel"))?, Vm::prepare(shell, Kernel::V6_1)?);
     let toolchain = Toolchain::ensure(shell)?;
@@ -146,7 +146,7 @@ fn everyday(shell: &Shell) -> Result<()> {
     });
     let (behind, rebuilt) = behind?;
     // Those that are tried again have the machine to themselves too.
-    let failures = in_front.into_iter().chain([Ok(behind), alone.run_once(shell)]);
+    let failures = in_front.into_iter().chain([Ok(behind), heavy.run_once(shell)]);
     let outcomes: Vec<_> = failures.map(|failures| failures?.settle(shell)).collect();
     outcomes.into_iter().chain([emulated]).collect::<Result<()>>()?;
 

@@ -42,8 +42,9 @@ impl Owners {
         flow % OWNER_GROUPS
     }
 
+    /// A packet that is too short for its ports has the hash 0, as an empty place has.
     pub(crate) fn of(&self, flow: u32) -> Option<&Owner> {
-        self.0.iter().find(|owner| owner.flow == flow)
+        self.0.iter().find(|owner| owner.flow == flow).filter(|_| flow != 0)
     }
 
     pub fn answer(&mut self, question: &Question, address: Address) {

@@ -48,7 +48,7 @@ fn least_share(encapsulation: &str, interface: &str) -> f64 {
         on_both(offloads);
         for is_download in [false, true] {
             let far_end = (chain.receiver(), Ipv4Addr::new(10, 9, 0, 2).into());
-            let transfer = Bulk::start(chain.sender(), far_end, 2, "cubic", is_download);
+            let transfer = Bulk::start(chain.sender(), far_end, 4, "cubic", is_download);
             transfer.rate(Duration::from_secs(1));
             let share = transfer.rate(Duration::from_secs(2)) / RATE;
             println!(

@@ -2,15 +2,20 @@
 
 use std::process::{Child, Command};
 
-use nix::sched::{CpuSet, sched_getcpu, sched_setaffinity};
+use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
 /// Keeps this thread and all that it starts on one CPU. veth queues packets per CPU, so traffic on
 /// several gets reordered, and a sender takes that for loss.
 pub fn stay_on_one_cpu() {
+    let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap();
+    let cpus: Vec<_> = (0..CpuSet::count()).filter(|cpu| allowed.is_set(*cpu).unwrap()).collect();
+    // The tests of a group that run side by side have different slots, and so get different CPUs.
+    let slot =
+        std::env::var("NEXTEST_TEST_GROUP_SLOT").ok().and_then(|it| it.parse::<usize>().ok());
     let mut only = CpuSet::new();
-    only.set(sched_getcpu().unwrap()).unwrap();
+    only.set(slot.map_or_else(|| sched_getcpu().unwrap(), |slot| cpus[slot % cpus.len()])).unwrap();
     sched_setaffinity(Pid::from_raw(0), &only).unwrap();
 }
 

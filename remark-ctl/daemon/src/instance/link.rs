@@ -252,9 +252,9 @@ impl InstalledLink {
 
     /// The settings that the `given` ones come to here, unless a running link cannot change to them.
     pub fn resolve(&self, given: &Options) -> Result<Settings> {
-        let (old, new) = (&self.settings, self.resolve_freely(given)?);
+        let (old, new) = (&self.settings, self.survey.found.overridden_by(given));
         ensure!(
-            (new.handling.hook, new.link.queue) == (old.handling.hook, old.link.queue),
+            (new.hook(), new.queue()) == (old.handling.hook, old.link.queue),
             UsageError(format!(
                 "{} runs with --hook {} --queue {}, which cannot change without losing \
                  packets: detach it and attach again. For both directions, attach with --upload \
@@ -264,6 +264,7 @@ impl InstalledLink {
                 old.link.queue
             ))
         );
+        let new = self.resolve_freely(given)?;
         if self.is_attached() {
             require_fq(&new, self.interface())?;
         }

@@ -196,9 +196,16 @@ pub mod frames {
     use proptest::sample::select;
     use proptest::test_runner::{Config, RngSeed, TestRunner};
 
+    /// A frame's fate depends on those before it, so a failure is not shrunk.
     pub fn seeded(seed: u64, cases: u32) -> TestRunner {
         let rng_seed = RngSeed::Fixed(seed);
-        TestRunner::new(Config { cases, rng_seed, failure_persistence: None, ..Config::default() })
+        TestRunner::new(Config {
+            cases,
+            rng_seed,
+            failure_persistence: None,
+            max_shrink_iters: 0,
+            ..Config::default()
+        })
     }
 
     /// Frames that are sound for long enough to reach the depths of the parser, and then are not.
