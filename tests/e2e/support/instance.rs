@@ -1,13 +1,14 @@
 //! A running `remark-ctl attach` or `sink`.
 
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::Value;
 use tempfile::NamedTempFile;
 
-use super::{Node, Outcome, eventually};
+use super::{Node, Outcome, PATIENCE, eventually};
 
 pub struct Instance<'a> {
     node: &'a Node,
@@ -125,7 +126,14 @@ impl Drop for Instance<'_> {
         if self.child.try_wait().unwrap().is_none() {
             self.signal(Signal::SIGTERM);
             self.signal(Signal::SIGCONT);
-            self.child.wait().unwrap();
+            // A test of a daemon that hangs must fail, and not hang with it.
+            let give_up = Instant::now() + PATIENCE;
+            while self.exit().is_none() && Instant::now() < give_up {
+                std::thread::sleep(Duration::from_millis(5));
+            }
+            let hangs = self.exit().is_none();
+            self.child.kill().and_then(|()| self.child.wait()).unwrap();
+            assert!(!hangs || std::thread::panicking(), "SIGTERM has not ended it: {}", self.log());
         }
     }
 }

@@ -114,10 +114,12 @@ impl Outcome for Command {
     }
 }
 
-/// Patient enough for an emulated machine.
+/// Enough for an emulated machine.
+const PATIENCE: Duration = Duration::from_secs(60);
+
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
-    let give_up = Instant::now() + Duration::from_secs(60);
+    let give_up = Instant::now() + PATIENCE;
     while !holds() {
         assert!(Instant::now() < give_up, "gave up waiting until {what}");
         sleep(Duration::from_millis(20));
