@@ -25,8 +25,8 @@ const OVER_THE_HOOK: [&str; 3] = [
     "ip link add inner type gre local 10.0.0.$own key 7; ip link set inner up;
      ip neighbour add 10.9.0.$other lladdr 10.0.0.$other dev inner",
     "ip link add inner type wireguard; key() { printf %032d $1 | tr 0 $1 | base64; };
-     key $own | wg set inner listen-port 9 private-key /dev/stdin \
-         peer $(key $other | wg pubkey) allowed-ips 0.0.0.0/0 endpoint 10.0.0.$other:9",
+     file=$(mktemp); key $own >$file; wg set inner listen-port 9 private-key $file \
+         peer $(key $other | wg pubkey) allowed-ips 0.0.0.0/0 endpoint 10.0.0.$other:9; rm $file",
 ];
 
 /// Returns the least share of the rate that a direction got.
@@ -40,6 +40,9 @@ fn least_share(encapsulation: &str, interface: &str) -> f64 {
     on_both(&format!(
         "ip link set $side mtu 1600; {encapsulation}; ip link set inner up; ip address add 10.9.0.$own/24 dev inner"
     ));
+    // Senders that are very near and get only drops send in fits, which a few seconds do not even out.
+    on_both("sysctl -q net.ipv4.tcp_ecn=1");
+    chain.receiver().run("tc qdisc add dev left root netem delay 20ms");
     let _remark = chain
         .sender()
         .attach(interface, &format!("--upload {RATE}bit --download {RATE}bit --fair off"));
@@ -48,8 +51,8 @@ fn least_share(encapsulation: &str, interface: &str) -> f64 {
         on_both(offloads);
         for is_download in [false, true] {
             let far_end = (chain.receiver(), Ipv4Addr::new(10, 9, 0, 2).into());
-            let transfer = Bulk::start(chain.sender(), far_end, 4, "cubic", is_download);
-            transfer.rate(Duration::from_secs(1));
+            let transfer = Bulk::start(chain.sender(), far_end, 2, "cubic", is_download);
+            transfer.rate(Duration::from_secs(2));
             let share = transfer.rate(Duration::from_secs(2)) / RATE;
             println!(
                 "{share:.2} of the rate, download {is_download}, {offloads}: {}",

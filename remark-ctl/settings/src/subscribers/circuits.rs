@@ -179,21 +179,18 @@ impl Reader<'_> {
         }
     }
 
-    /// For a later row of a circuit.
+    /// For a later row of a circuit. Its name may differ, since only reports show one: the first.
     fn check_agreement(&self, known: Known, said: &Statement, causes: &mut Vec<String>) {
         let circuit = &self.circuits[known.first.slot as usize];
         let Both { download, upload } = circuit.plans;
         let has_other_node = said.parent != Place::None
             && Some(said.parent) != circuit.node.map(Place::Node)
             && said.is_anchored == known.is_anchored;
-        let others = [
-            (Name, !said.name.is_empty() && canonical(said.name) != canonical(&circuit.name)),
-            (if said.is_anchored { AnchorId } else { Parent }, has_other_node),
-        ];
+        let node = (if said.is_anchored { AnchorId } else { Parent }, has_other_node);
         let rates = said.rates.iter().zip([download.min, upload.min, download.max, upload.max]);
         let rates =
             RATES.into_iter().zip(rates.map(|(it, first)| it.is_some_and(|it| it != first)));
-        for (column, _) in others.into_iter().chain(rates).filter(|(_, differs)| *differs) {
+        for (column, _) in std::iter::once(node).chain(rates).filter(|(_, differs)| *differs) {
             let (id, title, line) = (quoted(&circuit.id), column.title(), known.first.line);
             causes.push(format!("the circuit {id} has another `{title}` at line {line}"));
         }

@@ -248,6 +248,7 @@ fn what_libreqos_takes_has_the_same_meaning() {
         (row("Top,,gone", ""), "Top 0/3"),
         (row(",,gone", ""), "none"),
         (row("Top,,", "") + &row("Top,,s31", "") + &row("Top,,", ""), "site-31 10/8"),
+        (row("Top,,", "") + &row("Top,,", "").replace("Café", "Café's till"), "Top 0/3"),
         (row("Hilltop,,", ""), "site-31 10/8"),
         (row("Link A,,", ""), "site-31 10/8"),
         (row(",7,", ""), "Zero 10/2"),
