@@ -8,8 +8,8 @@ use crate::support::*;
 const RATE: f64 = 5e6;
 /// Each makes the device `inner` over `$side`, between the hosts `$own` and `$other`.
 const QINQ: &str = "ip link add outer up link $side type vlan proto 802.1ad id 5; ip link add inner link outer type vlan id 7";
-const UNDER_THE_HOOK: [&str; 7] = [
-    "ip link add inner link $side type vlan id 7",
+const VLAN: &str = "ip link add inner link $side type vlan id 7";
+const UNDER_THE_HOOK: [&str; 6] = [
     "ip link add inner type vxlan id 1 remote 10.0.0.$other dstport 4789",
     "ip link add inner type geneve id 1 remote 10.0.0.$other",
     "ip link add inner type ipip local 10.0.0.$own remote 10.0.0.$other",
@@ -29,8 +29,8 @@ const OVER_THE_HOOK: [&str; 3] = [
          peer $(key $other | wg pubkey) allowed-ips 0.0.0.0/0 endpoint 10.0.0.$other:9; rm $file",
 ];
 
-/// Returns the least share of the rate that a direction got.
-fn least_share(encapsulation: &str, interface: &str) -> f64 {
+/// Returns the least share of the rate that a direction got, over so many seconds.
+fn least_share(encapsulation: &str, interface: &str, seconds: u64) -> f64 {
     let chain = Chain::new(0);
     let on_both = |lines: &str| {
         for (node, side, own) in [(chain.sender(), "right", 1), (chain.receiver(), "left", 2)] {
@@ -53,7 +53,7 @@ fn least_share(encapsulation: &str, interface: &str) -> f64 {
             let far_end = (chain.receiver(), Ipv4Addr::new(10, 9, 0, 2).into());
             let transfer = Bulk::start(chain.sender(), far_end, 2, "cubic", is_download);
             transfer.rate(Duration::from_secs(2));
-            let share = transfer.rate(Duration::from_secs(2)) / RATE;
+            let share = transfer.rate(Duration::from_secs(seconds)) / RATE;
             println!(
                 "{share:.2} of the rate, download {is_download}, {offloads}: {}",
                 encapsulation.lines().next().unwrap()
@@ -67,15 +67,23 @@ fn least_share(encapsulation: &str, interface: &str) -> f64 {
 
 #[test]
 #[ignore = "needs root: cargo xtask test --vm"]
+fn tcp_gets_the_rate_under_a_vlan_tag() {
+    let share = least_share(VLAN, "right", 2);
+    assert_timed(share > 0.7, share);
+}
+
+#[test]
+#[ignore = "needs root: cargo xtask test --vm"]
 fn tcp_gets_the_rate_under_two_vlan_tags() {
-    let share = least_share(QINQ, "right");
+    // The download has a virtual queue here, so no backlog evens out the rate after a signal.
+    let share = least_share(QINQ, "right", 8);
     assert_timed(share > 0.7, share);
 }
 
 #[test]
 #[ignore = "needs root: cargo xtask test --vm"]
 fn tcp_gets_the_rate_under_every_other_encapsulation() {
-    let under = UNDER_THE_HOOK.map(|it| least_share(it, "right"));
-    let over = OVER_THE_HOOK.map(|it| least_share(it, "inner"));
+    let under = UNDER_THE_HOOK.map(|it| least_share(it, "right", 2));
+    let over = OVER_THE_HOOK.map(|it| least_share(it, "inner", 2));
     assert_timed(under.iter().chain(&over).all(|share| *share > 0.7), (under, over));
 }
