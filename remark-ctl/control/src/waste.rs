@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use remark_types::units::Rate;
 
+use crate::controller::Controller;
+use crate::link::Direction;
 use crate::sample::Sample;
 
 const MEMORY: Duration = Duration::from_millis(500);
@@ -21,7 +23,20 @@ pub struct Waste {
 }
 
 impl Waste {
-    pub fn add(&mut self, sample: &Sample, line: Rate) {
+    /// For a download, lowers the `controller`'s rate to what the drops leave of the `line`.
+    pub fn make_room(&mut self, sample: &Sample, line: Rate, controller: &mut Controller) {
+        if controller.settings().direction != Some(Direction::Download) {
+            return;
+        }
+        self.add(sample, line);
+        if self.leaves(line) != controller.settings().link.rate {
+            let mut settings = controller.settings().clone();
+            settings.link.rate = self.leaves(line);
+            controller.retune(settings);
+        }
+    }
+
+    fn add(&mut self, sample: &Sample, line: Rate) {
         let share = sample.dropped_bytes / line.bytes_in(sample.elapsed).max(1.0);
         self.average += sample.weight(MEMORY) * (share - self.average);
         let wanted = self.average.min(MOST);
@@ -31,7 +46,7 @@ impl Waste {
     }
 
     /// What is left for the packets that pass.
-    pub fn leaves(&self, line: Rate) -> Rate {
+    fn leaves(&self, line: Rate) -> Rate {
         Rate::from_bits_per_second(
             (line.bits_per_second() as f64 * (1.0 - self.set_aside)).round() as u64
         )

@@ -5,9 +5,11 @@
 
 pub mod bench;
 pub mod emulator;
+pub mod household;
 pub mod plot;
 pub mod replay;
 pub mod results;
 pub mod sim;
+mod statistics;
 pub mod testbed;
 pub mod traffic;

@@ -42,8 +42,13 @@ pub struct Load {
 }
 
 impl Load {
+    /// remark's settings, as far as they are given.
+    pub fn options(&self) -> Result<Options> {
+        self.sources.read()
+    }
+
     pub fn trial(&self, manager: Manager) -> Result<Trial> {
-        let given = self.sources.read()?;
+        let given = self.options()?;
         let options = if given.is_two_way() {
             given
         } else {

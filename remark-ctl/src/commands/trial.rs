@@ -3,8 +3,11 @@
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use remark_control::Direction;
+use remark_lab::household::{draw, named};
+use remark_lab::sim::simulate_household;
 use remark_lab::testbed::path::HOSTS;
-use remark_lab::testbed::{Ecn, Flood, Group, Manager};
+use remark_lab::testbed::{Ecn, Flood, Group, Manager, run_household};
+use remark_linux::privileges;
 use remark_settings::values::{Gain, Loss, Switch};
 use remark_types::units::{Rate, Time};
 
@@ -76,6 +79,14 @@ pub struct SingleTrial {
     #[arg(long, value_delimiter = ',', default_value = "upload,download")]
     busy: Vec<Direction>,
 
+    /// In place of all other traffic and of the rate, a household: a seed to draw it from, or its name
+    #[arg(long)]
+    household: Option<String>,
+
+    /// Run the household in the simulator, where any --qdisc is its model of cake
+    #[arg(long, requires = "household")]
+    simulate: bool,
+
     #[command(flatten)]
     load: Load,
 }
@@ -88,6 +99,16 @@ impl SingleTrial {
             Some(words) if words == "cakes" => Manager::CakePerCircuit,
             Some(words) => Manager::Qdisc(words),
         };
+        if let Some(name) = &self.household {
+            let household = name.parse().map_or_else(|_| named(name), |seed| Ok(draw(seed)))?;
+            let options = household.line.options().overridden_by(&self.load.options()?);
+            if self.simulate {
+                let options = matches!(manager, Manager::Remark).then_some(&options);
+                return print_json(&simulate_household(&household, options)?);
+            }
+            privileges::require("trial", privileges::TO_BUILD_NETWORKS)?;
+            return print_json(&run_household(&household, &manager, &options, !self.let_idle)?);
+        }
         let mut trial = self.load.trial(manager)?;
         (trial.keep_awake, trial.far_loss) = (!self.let_idle, self.far_loss.0);
         trial.late_rate = self.late_rate;

@@ -2,12 +2,14 @@
 
 mod case;
 mod gateway;
+mod households;
 mod l4s;
 mod mixes;
 mod packet_rate;
 mod plot;
 mod subscribers;
 mod uniform;
+mod verdict;
 
 use std::path::PathBuf;
 
@@ -35,9 +37,13 @@ pub struct Arguments {
     #[arg(long)]
     sweep: bool,
 
-    /// Run only these queue managers
+    /// Run only these queue managers. For households, the other one's outcomes are those that an earlier
+    /// run has left in --out
     #[arg(long, value_delimiter = ',')]
     only: Vec<String>,
+
+    #[command(flatten)]
+    households: households::Households,
 }
 
 impl Arguments {
@@ -71,6 +77,9 @@ impl Bench<'_> {
 
 /// Fails if remark is past one of its bounds.
 pub fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
+    if arguments.households.are_wanted() {
+        return arguments.households.run(shell, &arguments.out, &arguments.only);
+    }
     let usual = |cases: fn() -> Vec<Case>| {
         arguments.choose(if arguments.sweep { Vec::new() } else { cases() })
     };

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use remark_common::state::Counters;
-use remark_control::{Controller, Direction, Inside, Queue, Sample, Settings, VirtualQueue, Waste};
+use remark_control::{Controller, Inside, Queue, Sample, Settings, VirtualQueue, Waste};
 use remark_linux::bpf::Controls;
 use remark_linux::link::{Carried, Interface, Qdisc};
 use remark_types::Hook;
@@ -150,10 +150,7 @@ impl PricedLink {
         self.monitor.note_period(now, sample.elapsed);
         self.controller.step(&sample);
         self.circuits.step(&sample, (self.rate, self.controller.settings()));
-        if self.settings().direction == Some(Direction::Download) {
-            self.waste.add(&sample, self.rate);
-            self.make_room_for_waste();
-        }
+        self.waste.make_room(&sample, self.rate, &mut self.controller);
         self.publish()
     }
 
@@ -247,15 +244,6 @@ impl PricedLink {
                  faces the other way, change --inside",
                 self.sight.interface.name
             );
-        }
-    }
-
-    fn make_room_for_waste(&mut self) {
-        let rate = self.waste.leaves(self.rate);
-        if rate != self.settings().link.rate {
-            let mut settings = self.settings().clone();
-            settings.link.rate = rate;
-            self.controller.retune(settings);
         }
     }
 }

@@ -19,8 +19,9 @@ use std::time::Duration;
 use remark_common::params::Params;
 use remark_common::state::Counters;
 use remark_control::subscribers::{Steering, Succession};
-use remark_control::{Controller, Queue, Sample, Settings, VirtualQueue};
+use remark_control::{Controller, Queue, Sample, Settings, VirtualQueue, Waste};
 use remark_types::Framing;
+use remark_types::units::Rate;
 
 use circuits::Circuits;
 pub use plane::{Decision, Frame, Plane};
@@ -31,6 +32,9 @@ const UPTIME: Duration = Duration::from_secs(3_600);
 pub struct Emulator {
     pub plane: Plane,
     controller: Controller,
+    /// As given. For a download the controller's settings have less, by the `waste`.
+    rate: Rate,
+    waste: Waste,
     subscribers: Option<Steering>,
     framing: Framing,
     flow_key: u64,
@@ -46,6 +50,8 @@ impl Emulator {
     pub fn new(settings: Settings, framing: Framing, random: &mut fastrand::Rng) -> Self {
         let mut this = Self {
             plane: Plane::new(random.u64(..)),
+            rate: settings.link.rate,
+            waste: Waste::default(),
             controller: Controller::new(settings),
             subscribers: None,
             framing,
@@ -88,12 +94,14 @@ impl Emulator {
         self.controller.step(&sample);
         if let Some(steering) = &mut self.subscribers {
             let settings = self.controller.settings();
-            steering.step(&sample, (settings.link.rate, settings), self.plane.circuits());
+            steering.step(&sample, (self.rate, settings), self.plane.circuits());
         }
+        self.waste.make_room(&sample, self.rate, &mut self.controller);
         self.publish(now);
     }
 
     pub fn retune(&mut self, now: Duration, settings: Settings) {
+        self.rate = settings.link.rate;
         self.controller.retune(settings);
         self.follow_subscribers();
         self.publish(now);

@@ -2,6 +2,7 @@
 
 mod fluid;
 mod frame;
+mod household;
 mod keys;
 mod memory;
 mod model;
@@ -9,6 +10,7 @@ mod packets;
 mod probes;
 mod runs;
 
+pub use household::simulate_household;
 pub use model::Results;
 
 use std::path::Path;

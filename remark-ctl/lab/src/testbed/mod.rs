@@ -5,6 +5,8 @@ mod cpu;
 mod deadline;
 mod delay_line;
 mod gateway;
+mod home;
+mod household;
 mod load;
 mod namespace;
 mod outcome;
@@ -18,6 +20,7 @@ mod web;
 
 pub use deadline::{Deadline, join};
 
+pub use household::run_household;
 pub use load::{Flood, Group, Load};
 pub use namespace::Namespace;
 pub use outcome::{Outcome, Point};

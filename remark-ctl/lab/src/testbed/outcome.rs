@@ -13,6 +13,7 @@ use super::tcp::SenderView;
 use super::transit::Transit;
 use super::udp::{Probe, Sent};
 use super::web::Transfer;
+use crate::statistics::{mean, quantile, sorted};
 
 /// The state of a trial at one moment. The counts are totals since its start.
 #[derive(Clone, Debug)]
@@ -262,26 +263,10 @@ fn flow_delay_ms<'a>(readings: impl Iterator<Item = &'a GroupReading>) -> f64 {
     (sum * 1e3 / f64::from(count.max(1))).max(0.0)
 }
 
-/// The least value that `share` of the `sorted` ones do not exceed.
-fn quantile(sorted: &[f64], share: f64) -> Option<f64> {
-    sorted.get(((sorted.len() as f64 * share).ceil() as usize).checked_sub(1)?).copied()
-}
-
 fn delays_ms(
     probes: &[Probe],
     span: impl std::ops::RangeBounds<Instant>,
 ) -> impl Iterator<Item = f64> {
     let within = probes.iter().filter(move |probe| span.contains(&probe.received));
     within.map(|probe| probe.delay.as_secs_f64() * 1e3)
-}
-
-fn sorted(values: impl Iterator<Item = f64>) -> Vec<f64> {
-    let mut values: Vec<_> = values.collect();
-    values.sort_by(f64::total_cmp);
-    values
-}
-
-fn mean(values: impl Iterator<Item = f64>) -> Option<f64> {
-    let (sum, count) = values.fold((0.0, 0.0), |(sum, count), value| (sum + value, count + 1.0));
-    (count > 0.0).then(|| sum / count)
 }

@@ -26,7 +26,7 @@ pub const RECEIVER: Ipv4Addr = Ipv4Addr::new(10, 0, 2, 1);
 pub const HOST_LINK: &str = "wire";
 
 /// The sender has this many addresses, which stand for hosts.
-pub const HOSTS: u8 = 4;
+pub const HOSTS: u8 = crate::household::Household::HOSTS;
 
 pub fn host_address(host: u8) -> Ipv4Addr {
     if host == 0 { SENDER } else { Ipv4Addr::from_bits(SENDER.to_bits() + 10 + u32::from(host)) }

@@ -9,19 +9,18 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use nix::poll::{PollFd, PollFlags, ppoll};
-use nix::sys::socket::{MsgFlags, recv};
+use remark_control::FRAME_BYTES;
 use socket2::{Domain, Socket, Type};
 
 use super::Namespace;
 use super::deadline::Deadline;
 use super::load::Group;
 use super::path::Ends;
+use crate::household::SEGMENT_BYTES;
 
 /// That of the first group. The others follow.
 const FIRST_PORT: u16 = 5201;
 const CHUNK_BYTES: usize = 64 * 1024;
-/// The payload of a full-size frame, after IPv4 and TCP with timestamps.
-pub const SEGMENT_BYTES: f64 = 1448.0;
 
 /// The flows of one group.
 pub struct Flows {
@@ -43,7 +42,8 @@ pub struct SenderView {
     pub delay_seconds: f64,
 }
 
-fn socket(congestion: &str) -> Result<Socket> {
+/// It does not block.
+pub fn socket(congestion: &str) -> Result<Socket> {
     let socket = Socket::new(Domain::IPV4, Type::STREAM.nonblocking(), None)?;
     socket.set_tcp_congestion(congestion.as_bytes()).with_context(|| {
         format!("this kernel has no TCP congestion control named `{congestion}`")
@@ -54,6 +54,36 @@ fn socket(congestion: &str) -> Result<Socket> {
 
 pub fn has_congestion_control(name: &str) -> bool {
     socket(name).is_ok()
+}
+
+/// What a payload of so many `bytes` takes on the wire, in full-size frames.
+pub fn frame_bytes(bytes: u64) -> f64 {
+    bytes as f64 * FRAME_BYTES / SEGMENT_BYTES
+}
+
+pub fn begin_connecting(socket: &Socket, destination: SocketAddrV4) -> Result<()> {
+    match socket.connect(&destination.into()) {
+        Err(error) if error.raw_os_error() == Some(libc::EINPROGRESS) => Ok(()),
+        connected => Ok(connected?),
+    }
+}
+
+/// Hands the kernel as much as it takes now, up to `most` bytes, and returns how much that was.
+pub fn fill(socket: &Socket, most: usize) -> Result<usize> {
+    static ZEROS: [u8; 4 * CHUNK_BYTES] = [0; _];
+    let flags = libc::MSG_NOSIGNAL | libc::MSG_DONTWAIT;
+    match socket.send_with_flags(&ZEROS[..most.min(ZEROS.len())], flags) {
+        Err(error) if error.kind() == WouldBlock => Ok(0),
+        sent => sent.context("a TCP flow failed"),
+    }
+}
+
+/// Throws away all that has arrived, and returns its length.
+pub fn discard(socket: &Socket) -> usize {
+    let flags = libc::MSG_TRUNC | libc::MSG_DONTWAIT;
+    // SAFETY: with MSG_TRUNC, TCP copies nothing, and so needs no buffer.
+    let length = unsafe { libc::recv(socket.as_raw_fd(), std::ptr::null_mut(), 1 << 30, flags) };
+    length.try_into().unwrap_or(0)
 }
 
 impl Flows {
@@ -81,26 +111,19 @@ impl Flows {
     pub fn connect(&self, host: &Namespace, is_accurate: bool) -> Result<()> {
         let asked = if is_accurate { "3" } else { "1" };
         host.configure("ipv4/tcp_ecn", if self.group.ecn { asked } else { "0" })?;
-        for sender in &self.senders {
-            match sender.connect(&self.destination.into()) {
-                Err(error) if error.raw_os_error() == Some(libc::EINPROGRESS) => {}
-                connected => connected?,
-            }
-        }
+        self.senders.iter().try_for_each(|sender| begin_connecting(sender, self.destination))?;
         host.configure("ipv4/tcp_ecn", "0")
     }
 
     /// Keeps the flows full until the deadline.
     pub fn send(&self, deadline: &Deadline) -> Result<()> {
-        let chunk = vec![0; CHUNK_BYTES];
         while deadline.is_ahead() {
             for (_, sender) in ready(self.senders.iter(), PollFlags::POLLOUT)? {
-                match sender.send_with_flags(&chunk, libc::MSG_NOSIGNAL) {
-                    // At the deadline the receiver resets its connections.
-                    Err(error) if error.kind() != WouldBlock && deadline.is_ahead() => {
-                        return Err(error).context("a TCP flow failed");
-                    }
-                    _ => {}
+                // At the deadline the receiver resets its connections.
+                if let Err(error) = fill(sender, CHUNK_BYTES)
+                    && deadline.is_ahead()
+                {
+                    return Err(error);
                 }
             }
         }
@@ -109,16 +132,13 @@ impl Flows {
 
     pub fn receive(&self, deadline: &Deadline) -> Result<()> {
         let mut streams = Vec::new();
-        let mut sink = vec![0; CHUNK_BYTES * 4];
         while deadline.is_ahead() {
             streams.extend(
                 std::iter::from_fn(|| self.listener.accept().ok()).map(|(stream, _)| stream),
             );
             for (place, stream) in ready(streams.iter().chain([&self.listener]), PollFlags::POLLIN)?
             {
-                // MSG_TRUNC discards the data without copying it.
-                let flags = MsgFlags::MSG_TRUNC | MsgFlags::MSG_DONTWAIT;
-                let length = recv(stream.as_raw_fd(), &mut sink, flags).unwrap_or(0);
+                let length = discard(stream);
                 if let Some(bytes) = self.received_bytes.get(place) {
                     bytes.fetch_add(length as u64, Relaxed);
                 }
@@ -170,7 +190,7 @@ fn ready<'a>(
         .collect())
 }
 
-fn tcp_info(socket: &Socket) -> libc::tcp_info {
+pub fn tcp_info(socket: &Socket) -> libc::tcp_info {
     let mut length = size_of::<libc::tcp_info>() as libc::socklen_t;
     // SAFETY: all zeros is a valid `tcp_info`, and the kernel writes at most `length` bytes of
     // it. If the call fails it stays zero, which reads as a flow that has not started.

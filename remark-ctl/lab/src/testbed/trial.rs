@@ -6,7 +6,6 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use remark_common::wire::Ecn;
-use remark_control::FRAME_BYTES;
 use remark_linux::link::Netlink;
 use remark_settings::Options;
 use remark_types::Hook;
@@ -18,7 +17,7 @@ use super::load::{Group, Load};
 use super::outcome::{GroupReading, Outcome, Reading, Seen};
 use super::path::{HOST_LINK, HOSTS, Path};
 use super::router::{self, Attached, Manager};
-use super::tcp::{Flows, SEGMENT_BYTES};
+use super::tcp::{Flows, frame_bytes};
 use super::transit::Taps;
 use super::udp::Stream;
 use super::web::Web;
@@ -189,15 +188,14 @@ fn steps_in(time: Duration) -> u32 {
 
 fn read(path: &Path, traffic: &Traffic, remark: Option<&Attached>, rate: Rate) -> Result<Reading> {
     let udp = [&traffic.probes, &traffic.call, &traffic.flood].map(Stream::received_frame_bytes);
-    let with_headers = |bytes: u64| bytes as f64 * FRAME_BYTES / SEGMENT_BYTES;
     let group = |flows: &Flows| GroupReading {
         port: flows.port,
-        frame_bytes: flows.received_bytes().into_iter().map(with_headers).collect(),
+        frame_bytes: flows.received_bytes().into_iter().map(frame_bytes).collect(),
         senders: flows.sender_view(),
     };
     let groups: Vec<_> = traffic.groups.iter().map(group).collect();
     let other_frame_bytes =
-        udp.iter().sum::<u64>() as f64 + with_headers(traffic.web.received_bytes());
+        udp.iter().sum::<u64>() as f64 + frame_bytes(traffic.web.received_bytes());
     // One thread reads both, so that nothing comes between the count and its time.
     let (link, at) =
         path.receiver.enter(|| Ok((Netlink::open()?.interface(HOST_LINK)?, Instant::now())))?;

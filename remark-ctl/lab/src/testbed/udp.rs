@@ -20,13 +20,11 @@ use socket2::SockRef;
 use super::deadline::Deadline;
 use super::load::Flood;
 use super::path::{Ends, RECEIVER};
+use crate::household;
 
-/// Ethernet, IPv4 and UDP.
-const HEADER_BYTES: usize = 42;
+const HEADER_BYTES: usize = household::Stream::HEADER_BYTES as usize;
 const MEAN_PROBE_GAP: Duration = Duration::from_millis(5);
-/// G.711 in packets of 20 ms.
-const CALL_GAP: Duration = Duration::from_millis(20);
-const CALL_BYTES: usize = 160;
+const CALL: household::Stream = household::Stream::CALL;
 /// Bounds what a flood sends at once after it was held up.
 const MAX_FLOOD_BURST: u64 = 256;
 
@@ -49,12 +47,41 @@ pub struct Probe {
 /// The time and the stamp of each packet of a call.
 pub type Sent = Vec<(Instant, u64)>;
 
+/// The present time, and a payload of so many `bytes` that starts with it.
+pub fn stamp(bytes: usize) -> Result<(u64, Vec<u8>)> {
+    let stamp = SystemTime::now().duration_since(UNIX_EPOCH)?.as_nanos() as u64;
+    let mut payload = stamp.to_ne_bytes().to_vec();
+    payload.resize(bytes, 0);
+    Ok((stamp, payload))
+}
+
+/// Has the kernel note when each datagram arrives, which leaves out the time that a thread takes to wake.
+pub fn stamp_arrivals(socket: &UdpSocket) -> Result<()> {
+    setsockopt(socket, RcvBufForce, &(8 << 20))?;
+    Ok(setsockopt(socket, ReceiveTimestampns, &true)?)
+}
+
+/// The next datagram's length and trip. `None` if there is none within the socket's timeout.
+pub fn receive_stamped(socket: &UdpSocket) -> Result<Option<(usize, Probe)>> {
+    let (mut payload, mut control) = ([0; size_of::<u64>()], nix::cmsg_space!(TimeSpec));
+    let (mut parts, flags) = ([IoSliceMut::new(&mut payload)], MsgFlags::MSG_TRUNC);
+    let Ok(message) = recvmsg::<()>(socket.as_raw_fd(), &mut parts, Some(&mut control), flags)
+    else {
+        return Ok(None);
+    };
+    let Some(ControlMessageOwned::ScmTimestampns(arrived)) = message.cmsgs()?.next() else {
+        return Ok(None);
+    };
+    let (bytes, stamp) = (message.bytes, u64::from_ne_bytes(payload));
+    let delay = Duration::from(arrived).saturating_sub(Duration::from_nanos(stamp));
+    Ok(Some((bytes, Probe { stamp, received: Instant::now(), delay })))
+}
+
 impl Stream {
     pub fn open(ends: Ends, field: Ecn) -> Result<Self> {
         let receiver = ends.receiver.enter(|| Ok(UdpSocket::bind((ends.listener, 0))?))?;
         receiver.set_read_timeout(Some(Deadline::POLL))?;
-        setsockopt(&receiver, RcvBufForce, &(8 << 20))?;
-        setsockopt(&receiver, ReceiveTimestampns, &true)?;
+        stamp_arrivals(&receiver)?;
         let sender = ends.sender.enter(|| Ok(UdpSocket::bind((ends.source, 0))?))?;
         sender.connect((ends.destination, receiver.local_addr()?.port()))?;
         SockRef::from(&sender).set_tos_v4(field.bits().into())?;
@@ -78,38 +105,24 @@ impl Stream {
     pub fn call(&self, deadline: &Deadline) -> Result<Sent> {
         let mut sent = Vec::new();
         while deadline.is_ahead() {
-            sent.push((Instant::now(), self.send_stamped(CALL_BYTES)?));
+            sent.push((Instant::now(), self.send_stamped(CALL.payload_bytes.into())?));
             // After a stall it goes on from the present, as a phone does.
-            sleep(CALL_GAP);
+            sleep(CALL.gap);
         }
         Ok(sent)
     }
 
     fn send_stamped(&self, bytes: usize) -> Result<u64> {
-        let stamp = SystemTime::now().duration_since(UNIX_EPOCH)?.as_nanos() as u64;
-        let mut payload = stamp.to_ne_bytes().to_vec();
-        payload.resize(bytes, 0);
+        let (stamp, payload) = stamp(bytes)?;
         Ok(self.sender.send(&payload).map(|_| stamp)?)
     }
 
     pub fn receive_probes(&self, deadline: &Deadline) -> Result<Vec<Probe>> {
         let mut probes = Vec::new();
-        let mut control = nix::cmsg_space!(TimeSpec);
         while deadline.is_ahead() {
-            let mut payload = [0; 8];
-            let mut parts = [IoSliceMut::new(&mut payload)];
-            let socket = self.receiver.as_raw_fd();
-            let Ok(message) =
-                recvmsg::<()>(socket, &mut parts, Some(&mut control), MsgFlags::MSG_TRUNC)
-            else {
-                continue;
-            };
-            self.count(message.bytes);
-            // The kernel's stamp leaves out the time that this thread took to wake.
-            if let Some(ControlMessageOwned::ScmTimestampns(arrived)) = message.cmsgs()?.next() {
-                let stamp = u64::from_ne_bytes(payload);
-                let delay = Duration::from(arrived).saturating_sub(Duration::from_nanos(stamp));
-                probes.push(Probe { stamp, received: Instant::now(), delay });
+            if let Some((bytes, probe)) = receive_stamped(&self.receiver)? {
+                self.count(bytes);
+                probes.push(probe);
             }
         }
         Ok(probes)

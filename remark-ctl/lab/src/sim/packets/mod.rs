@@ -18,6 +18,10 @@ mod tcp;
 mod times;
 mod transfers;
 
+pub(super) use agenda::Agenda;
+pub(super) use packet::{MILLISECOND, Packet, Picos, duration, picos};
+pub(super) use tcp::{Tcp, Variant};
+
 use anyhow::Result;
 use remark_settings::document::{Fault, Table};
 

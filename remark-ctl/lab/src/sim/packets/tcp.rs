@@ -55,6 +55,8 @@ pub struct Tcp {
     round_trip: Picos,
     expiry: Picos,
     backoffs: u32,
+    /// With RACK-TLP, when a probe for the loss of a tail is due.
+    probe_at: Option<Picos>,
 }
 
 impl Tcp {
@@ -78,14 +80,26 @@ impl Tcp {
             round_trip: 0,
             expiry: 0,
             backoffs: 0,
+            probe_at: None,
         }
+    }
+
+    /// As Linux is, with RACK-TLP (RFC 8985): one later acknowledgement shows a loss, and a probe shows
+    /// that of a tail. So a small window recovers without a timeout.
+    pub fn with_rack(variant: Variant) -> Self {
+        Self { probe_at: Some(Picos::MAX), ..Self::new(variant) }
+    }
+
+    /// The smoothed round trip, once there is a sample.
+    pub fn round_trip(&self) -> Option<Picos> {
+        Some(self.round_trip).filter(|time| *time != 0)
     }
 
     /// When `poll` has work again, unless an acknowledgement comes first.
     pub fn due(&self, left: u64) -> Picos {
         match &self.control {
             Control::Bbr(bbr) if self.has_room(left) => bbr.next_send,
-            _ => self.expiry,
+            _ => self.expiry.min(self.probe_at.unwrap_or(Picos::MAX)),
         }
     }
 
@@ -99,11 +113,14 @@ impl Tcp {
         if self.in_flight() == 0 {
             self.restart_timer(now);
         }
-        if !self.has_room(left) {
+        let is_probe = self.probe_at.is_some_and(|at| now >= at);
+        if is_probe {
+            self.probe_at = Some(Picos::MAX);
+        } else if !self.has_room(left) {
             return None;
         }
         if let Control::Bbr(bbr) = &mut self.control {
-            (now >= bbr.next_send).then(|| bbr.note_sent(now))?;
+            (is_probe || now >= bbr.next_send).then(|| bbr.note_sent(now))?;
         }
         self.next += 1;
         Some(self.next - 1)
@@ -124,7 +141,8 @@ impl Tcp {
         }
         (self.missing, self.unheard) = (self.missing + passed_over, sequence + 1);
         self.duplicates += 1;
-        let is_loss = self.missing > 0 && self.duplicates >= DUPLICATE_ACKS;
+        let is_loss =
+            self.missing > 0 && (self.probe_at.is_some() || self.duplicates >= DUPLICATE_ACKS);
         if is_loss {
             self.missing = 0;
         }
@@ -181,5 +199,10 @@ impl Tcp {
             round_trip => LEAST_TIMEOUT + 2 * round_trip,
         };
         self.expiry = now.saturating_add(timeout.saturating_mul(1 << self.backoffs));
+        if self.probe_at.is_some() && self.round_trip != 0 && self.backoffs == 0 {
+            // A lone packet may be waiting for a delayed acknowledgement.
+            let patience = if self.in_flight() <= 1 { LEAST_TIMEOUT } else { 0 };
+            self.probe_at = Some(now + 2 * self.round_trip + patience);
+        }
     }
 }

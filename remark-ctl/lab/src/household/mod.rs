@@ -1,0 +1,15 @@
+//! Households: mixes of everyday traffic, drawn at random or taken from bug reports, by which the
+//! fair price is judged beside cake. The testbed runs one with kernel TCP, and the simulator runs
+//! the same one in a few milliseconds.
+
+mod draw;
+mod figures;
+mod named;
+mod plan;
+
+pub use draw::draw;
+pub use figures::{Figures, Outcome, Record};
+pub use named::named;
+pub use plan::{
+    Bulk, Congestion, Household, Kind, Line, Lookups, Role, SEGMENT_BYTES, Source, Stream, Wan, Web,
+};

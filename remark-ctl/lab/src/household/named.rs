@@ -1,0 +1,93 @@
+//! Households with names: the cases of bug reports, and corners that the draws seldom reach.
+
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use remark_control::Direction::{self, Download, Upload};
+
+use super::draw::{ALWAYS, MEASURED, megabits};
+use super::plan::Congestion::{self, Bbr, Cubic};
+use super::plan::{Bulk, Household, Kind, Line, Lookups, Role, Source, Stream, Wan, Web};
+
+pub fn named(name: &str) -> Result<Household> {
+    let link = |rate, rtt_ms| Plan::new(Line::Link { rate, shares_by_host: false }, rtt_ms);
+    let gateway = |download, upload, wan| {
+        Plan::new(Line::Gateway { download: megabits(download), upload: megabits(upload), wan }, 20)
+    };
+    let video = |bursts, rate| Kind::Stream(Stream::in_bursts(Role::Video, bursts, megabits(rate)));
+    let plan = match name {
+        "long-download" => link(megabits(36.0), 104).bulk(0, 1, Cubic).web(400, 1, 120_000),
+        "game-stream" => link(megabits(40.0), 20).bulk(0, 1, Cubic).with(0, video(60, 14.0)),
+        "page-burst" => link(megabits(20.0), 20)
+            .bulk(0, 2, Cubic)
+            .with(0, video(30, 1.5))
+            .web(2_000, 24, 40_000),
+        "slow" => link(megabits(2.0), 20).bulk(0, 4, Cubic).web(1_700, 1, 64_000),
+        "far" => link(megabits(20.0), 200).bulk(0, 4, Cubic).web(200, 1, 64_000),
+        "slow-and-far" => {
+            link(megabits(2.0), 200).bulk(0, 2, Cubic).bulk(0, 2, Bbr).web(1_700, 1, 64_000)
+        }
+        "flood" => {
+            let flood = Stream::in_bursts(Role::Flood, 1_000, megabits(30.0));
+            link(megabits(20.0), 20).bulk(0, 4, Cubic).with(1, Kind::Stream(flood))
+        }
+        "tunnel" => gateway(12.0, 4.0, Wan::Tunnelled)
+            .bulk(0, 1, Cubic)
+            .bulk(1, 8, Cubic)
+            .flows(Upload, 1, 4, Cubic),
+        "lookups" => {
+            let lookups = Lookups { gap: Duration::from_secs(1), at_once: 24 };
+            gateway(8.0, 2.0, Wan::Routed).bulk(1, 32, Cubic).with(1, Kind::Lookups(lookups))
+        }
+        "many-bbr" => gateway(13.0, 4.0, Wan::Masqueraded).bulk(1, 32, Bbr),
+        // flent's test of that name, which measures from the moment at which its flows start.
+        "rrul" => {
+            let Plan(both) =
+                gateway(20.0, 5.0, Wan::Masqueraded).bulk(0, 4, Cubic).flows(Upload, 0, 4, Cubic);
+            Plan(Household { measured: Duration::ZERO..MEASURED.end, ..both })
+        }
+        _ => bail!("no household is named `{name}`"),
+    };
+    Ok(plan.0)
+}
+
+struct Plan(Household);
+
+impl Plan {
+    /// Host 0 has a call in each direction that is managed.
+    fn new(line: Line, rtt_ms: u64) -> Self {
+        let managed = [Download, Upload].into_iter().filter(|it| line.rate(*it).is_some());
+        let call = |direction| Source { direction, host: 0, kind: Kind::Stream(Stream::CALL) };
+        let (round_trip, sources) = (Duration::from_millis(rtt_ms), managed.map(call).collect());
+        Self(Household { line, round_trip, sources, measured: MEASURED })
+    }
+
+    fn with(mut self, host: u8, kind: Kind) -> Self {
+        self.0.sources.push(Source { direction: Download, host, kind });
+        self
+    }
+
+    fn bulk(self, host: u8, count: usize, congestion: Congestion) -> Self {
+        self.flows(Download, host, count, congestion)
+    }
+
+    fn flows(
+        mut self,
+        direction: Direction,
+        host: u8,
+        count: usize,
+        congestion: Congestion,
+    ) -> Self {
+        let bulk = Bulk { congestion, ecn: false, round_trip: self.0.round_trip, active: ALWAYS };
+        let source = Source { direction, host, kind: Kind::Bulk(bulk) };
+        self.0.sources.extend(std::iter::repeat_n(source, count));
+        self
+    }
+
+    fn web(self, gap_ms: u64, transfers: u16, bytes: u32) -> Self {
+        // The gap is a little longer, so that pages do not fall in step with anything else.
+        let gap = Duration::from_millis(gap_ms).mul_f64(1.013);
+        let starts = (1..).map(|page| gap * page).take_while(|it| *it < MEASURED.end).collect();
+        self.with(0, Kind::Web(Web { starts, transfers, bytes }))
+    }
+}

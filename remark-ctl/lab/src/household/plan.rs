@@ -1,0 +1,236 @@
+//! A household's line, and all that it sends and receives.
+
+use std::fmt;
+use std::ops::Range;
+use std::time::Duration;
+
+use remark_control::Direction;
+use remark_settings::Options;
+use remark_types::units::Rate;
+
+/// The payload of a full-size frame, after IPv4 and TCP with timestamps.
+pub const SEGMENT_BYTES: f64 = 1448.0;
+
+#[derive(Clone, Debug)]
+pub struct Household {
+    pub line: Line,
+    /// The round trip of the idle path. A bulk flow may have another.
+    pub round_trip: Duration,
+    pub sources: Vec<Source>,
+    /// The time from the start in which the figures are taken.
+    pub measured: Range<Duration>,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Line {
+    /// One managed link on the way to the hosts, whose acknowledgements return freely.
+    Link { rate: Rate, shares_by_host: bool },
+    /// A gateway that manages both directions, in front of a modem with a FIFO.
+    Gateway { download: Rate, upload: Rate, wan: Wan },
+}
+
+/// How the hosts' packets cross a gateway's outer interface.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Wan {
+    Masqueraded,
+    Routed,
+    /// Inside IPv6, as in DS-Lite.
+    Tunnelled,
+}
+
+#[derive(Clone, Debug)]
+pub struct Source {
+    /// The way that its data goes. An inside host opens every connection, whichever that is.
+    pub direction: Direction,
+    pub host: u8,
+    pub kind: Kind,
+}
+
+#[derive(Clone, Debug)]
+pub enum Kind {
+    Bulk(Bulk),
+    Stream(Stream),
+    Web(Web),
+    Lookups(Lookups),
+}
+
+/// One TCP flow that sends all it can.
+#[derive(Clone, Debug)]
+pub struct Bulk {
+    pub congestion: Congestion,
+    pub ecn: bool,
+    pub round_trip: Duration,
+    pub active: Range<Duration>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Congestion {
+    Cubic,
+    Bbr,
+}
+
+/// Bursts of datagrams without ECN, at a rate that no signal changes.
+#[derive(Clone, Copy, Debug)]
+pub struct Stream {
+    pub role: Role,
+    pub gap: Duration,
+    /// A burst has this many datagrams on average.
+    pub datagrams: f64,
+    pub payload_bytes: u16,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Call,
+    Video,
+    /// It sends more than its share, so its own loss and delay are not figures.
+    Flood,
+}
+
+/// Pages of short Cubic transfers, each on a new connection.
+#[derive(Clone, Debug)]
+pub struct Web {
+    pub starts: Vec<Duration>,
+    /// The transfers that a page starts at once.
+    pub transfers: u16,
+    pub bytes: u32,
+}
+
+/// DNS queries, each from a new port.
+#[derive(Clone, Copy, Debug)]
+pub struct Lookups {
+    pub gap: Duration,
+    pub at_once: u16,
+}
+
+impl Lookups {
+    pub const QUERY_BYTES: u16 = 40;
+    pub const ANSWER_BYTES: u16 = 200;
+}
+
+impl Congestion {
+    /// The kernel's name for it.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Cubic => "cubic",
+            Self::Bbr => "bbr",
+        }
+    }
+}
+
+impl Stream {
+    /// Ethernet, IPv4 and UDP.
+    pub const HEADER_BYTES: u16 = 42;
+    /// G.711 in packets of 20 ms.
+    pub const CALL: Self = Self {
+        role: Role::Call,
+        gap: Duration::from_millis(20),
+        datagrams: 1.0,
+        payload_bytes: 160,
+    };
+
+    /// A stream of 1,200-byte datagrams, which is the size that WebRTC and QUIC send.
+    pub fn in_bursts(role: Role, bursts_per_second: u32, rate: Rate) -> Self {
+        let (gap, payload_bytes) = (Duration::from_secs(1) / bursts_per_second, 1_200);
+        let datagrams = rate.bytes_in(gap) / f64::from(payload_bytes + Self::HEADER_BYTES);
+        Self { role, gap, datagrams, payload_bytes }
+    }
+
+    /// The length of the burst with this `number`, from 0.
+    pub fn burst(&self, number: u32) -> u32 {
+        let before = |number: u32| (self.datagrams * f64::from(number)) as u32;
+        before(number + 1) - before(number)
+    }
+}
+
+impl Line {
+    /// The modem's rates over those that the gateway is given.
+    pub const MODEM_SPEED: f64 = 1.05;
+    pub const MODEM_BUFFER: Duration = Duration::from_millis(300);
+
+    /// `None` for a direction that is not managed.
+    pub fn rate(self, direction: Direction) -> Option<Rate> {
+        match (self, direction) {
+            (Self::Link { rate, .. }, Direction::Download) => Some(rate),
+            (Self::Link { .. }, Direction::Upload) => None,
+            (Self::Gateway { download, .. }, Direction::Download) => Some(download),
+            (Self::Gateway { upload, .. }, Direction::Upload) => Some(upload),
+        }
+    }
+
+    pub fn shares_by_host(self) -> bool {
+        !matches!(self, Self::Link { shares_by_host: false, .. })
+    }
+
+    /// All that an operator would tell remark.
+    pub fn options(self) -> Options {
+        match self {
+            Self::Link { rate, shares_by_host } => Options {
+                rate: Some(rate),
+                ..Options::of(if shares_by_host { "fair=hosts inside=destination" } else { "" })
+            },
+            Self::Gateway { download, upload, .. } => {
+                Options { download: Some(download), upload: Some(upload), ..Options::default() }
+            }
+        }
+    }
+}
+
+impl Household {
+    /// The hosts are numbered from 0 up to this.
+    pub const HOSTS: u8 = 4;
+    /// The traffic goes on for this long after the measurement, so that what was sent in it can arrive.
+    const AFTERMATH: Duration = Duration::from_secs(2);
+
+    pub fn end(&self) -> Duration {
+        self.measured.end + Self::AFTERMATH
+    }
+
+    pub fn round_trip_of(&self, source: &Source) -> Duration {
+        if let Kind::Bulk(bulk) = &source.kind { bulk.round_trip } else { self.round_trip }
+    }
+}
+
+impl fmt::Display for Household {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        let megabits = |rate: Rate| rate.bits_per_second() as f64 / 1e6;
+        match self.line {
+            Line::Link { rate, .. } => write!(out, "a link of {:.1} Mbit/s", megabits(rate))?,
+            Line::Gateway { download, upload, .. } => write!(
+                out,
+                "a gateway of {:.1}/{:.1} Mbit/s",
+                megabits(download),
+                megabits(upload)
+            )?,
+        }
+        write!(out, ", {} ms", self.round_trip.as_millis())?;
+        let mut parts: Vec<(String, u32)> = Vec::new();
+        for part in self.sources.iter().map(Source::to_string) {
+            match parts.iter_mut().find(|(known, _)| *known == part) {
+                Some((_, count)) => *count += 1,
+                None => parts.push((part, 1)),
+            }
+        }
+        parts.iter().try_for_each(|(part, count)| write!(out, "; {count} {part}"))?;
+        let hosts = self.sources.iter().map(|source| source.host + 1).max().unwrap_or(1);
+        if self.line.shares_by_host() { write!(out, "; {hosts} hosts") } else { Ok(()) }
+    }
+}
+
+impl fmt::Display for Source {
+    fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
+        match &self.kind {
+            Kind::Bulk(Bulk { congestion, ecn, .. }) => {
+                write!(out, "{}{}", congestion.name(), if *ecn { " with ECN" } else { "" })?;
+            }
+            Kind::Stream(stream) => out.write_str(match stream.role {
+                Role::Call => "call",
+                Role::Video => "video",
+                Role::Flood => "flood",
+            })?,
+            Kind::Web(web) => write!(out, "web of {} x {} kB", web.transfers, web.bytes / 1_000)?,
+            Kind::Lookups(lookups) => write!(out, "DNS of {} at once", lookups.at_once)?,
+        }
+        out.write_str(if self.direction == Direction::Upload { " up" } else { "" })
+    }
+}

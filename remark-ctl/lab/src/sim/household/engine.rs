@@ -1,0 +1,344 @@
+//! The event loop of a simulated household. As in the testbed, all of a round trip lies between the
+//! server and the line.
+
+use std::ops::Range;
+
+use anyhow::Result;
+use fastrand::Rng;
+use remark_common::wire::Ecn;
+use remark_control::Direction::{self, Download, Upload};
+use remark_control::FRAME_BYTES;
+use remark_settings::Options;
+
+use super::cake::Cake;
+use super::connection::Connection;
+use super::manager::{Content, Frame, Manager};
+use super::shaper::Shaper;
+use crate::household::{
+    Congestion, Household, Kind, Line, Lookups, Outcome, Record, SEGMENT_BYTES, Stream,
+};
+use crate::sim::packets::{Agenda, MILLISECOND, Picos, Variant, picos};
+
+/// A segment with no payload.
+const ACK_BYTES: u16 = (FRAME_BYTES - SEGMENT_BYTES) as u16;
+const SAMPLE_GAP: Picos = 100 * MILLISECOND;
+/// The server's timing varies by up to this much. With none, flows would lock into step.
+const JITTER: Picos = MILLISECOND / 5;
+
+/// With `options` it runs under remark, and otherwise under cake.
+pub fn simulate_household(household: &Household, options: Option<&Options>) -> Result<Outcome> {
+    let (line, mut random) = (household.line, Rng::with_seed(1));
+    let mut manager = |direction| -> Result<Option<Box<dyn Manager>>> {
+        let Some(rate) = line.rate(direction) else { return Ok(None) };
+        let Some(options) = options else {
+            let counts_drops = direction == Download && line.rate(Upload).is_some();
+            return Ok(Some(Box::new(Cake::new(rate, line.shares_by_host(), counts_drops))));
+        };
+        // The upload comes first, and a single link is its own last.
+        let links = options.by_direction();
+        let settings = links[if direction == Upload { 0 } else { links.len() - 1 }].resolve()?;
+        Ok(Some(Box::new(Shaper::new(settings, direction, Household::HOSTS, &mut random))))
+    };
+    Ok(run(household, [manager(Upload)?, manager(Download)?]))
+}
+
+/// `managers` are those of the upload and of the download.
+pub fn run(household: &Household, managers: [Option<Box<dyn Manager>>; 2]) -> Outcome {
+    let mut engine = Engine {
+        household,
+        measured: picos(household.measured.start)..picos(household.measured.end),
+        managers,
+        agenda: Agenda::default(),
+        events: Vec::new(),
+        free_places: Vec::new(),
+        flows: Vec::new(),
+        records: vec![Record::default(); household.sources.len()],
+        modem_busy_until: 0,
+        random: Rng::with_seed(2),
+        now: 0,
+    };
+    (0..household.sources.len()).for_each(|source| engine.plan_source(source));
+    engine.run_until(picos(household.end()));
+    Outcome::new(household, &engine.records)
+}
+
+#[derive(Clone, Copy)]
+enum Event {
+    /// A flow may have something to send.
+    Wake(u32),
+    Sample(u32),
+    /// A frame from the server reaches the modem.
+    AtModem(Frame),
+    AtGateway(Frame),
+}
+
+struct Flow {
+    source: usize,
+    sender: Sender,
+    /// The one of its wake-ups that counts.
+    due: Picos,
+    stop: Picos,
+    /// When its last frame reaches the modem. No later one comes before that.
+    last_arrival: Picos,
+}
+
+enum Sender {
+    Tcp(Box<Connection>),
+    /// With the number of the next burst.
+    Stream(Stream, u32),
+    Lookup,
+}
+
+struct Engine<'a> {
+    household: &'a Household,
+    measured: Range<Picos>,
+    managers: [Option<Box<dyn Manager>>; 2],
+    /// Each entry's number is the place of its event.
+    agenda: Agenda,
+    events: Vec<Event>,
+    free_places: Vec<u32>,
+    flows: Vec<Flow>,
+    records: Vec<Record>,
+    modem_busy_until: Picos,
+    random: Rng,
+    now: Picos,
+}
+
+fn milliseconds(time: Picos, idle: Picos) -> f64 {
+    (time as f64 - idle as f64) / MILLISECOND as f64
+}
+
+impl Engine<'_> {
+    fn plan(&mut self, at: Picos, event: Event) {
+        let place = self.free_places.pop().unwrap_or_else(|| {
+            self.events.push(event);
+            self.events.len() as u32 - 1
+        });
+        self.events[place as usize] = event;
+        self.agenda.add(at, place);
+    }
+
+    fn add_flow(
+        &mut self,
+        source: usize,
+        sender: Sender,
+        Range { start, end }: Range<Picos>,
+    ) -> u32 {
+        let flow = self.flows.len() as u32;
+        self.flows.push(Flow { source, sender, due: start, stop: end, last_arrival: 0 });
+        self.plan(start, Event::Wake(flow));
+        flow
+    }
+
+    fn plan_source(&mut self, source: usize) {
+        let tcp = |variant, start, segments| {
+            Sender::Tcp(Box::new(Connection::new(variant, start, segments)))
+        };
+        match &self.household.sources[source].kind {
+            Kind::Bulk(bulk) => {
+                let is_bbr = bulk.congestion == Congestion::Bbr;
+                let (start, stop) = (picos(bulk.active.start), picos(bulk.active.end));
+                let sender =
+                    tcp(if is_bbr { Variant::Bbr } else { Variant::Cubic }, start, u64::MAX);
+                let flow = self.add_flow(source, sender, start..stop);
+                self.plan(self.measured.start, Event::Sample(flow));
+            }
+            Kind::Stream(stream) => {
+                _ = self.add_flow(source, Sender::Stream(*stream, 0), 0..Picos::MAX)
+            }
+            Kind::Web(web) => {
+                let segments = (f64::from(web.bytes) / SEGMENT_BYTES).ceil() as u64;
+                for start in web.starts.iter().flat_map(|it| vec![picos(*it); web.transfers.into()])
+                {
+                    self.add_flow(source, tcp(Variant::Cubic, start, segments), start..Picos::MAX);
+                }
+            }
+            Kind::Lookups(Lookups { gap, at_once }) => {
+                let rounds = (picos(*gap)..self.measured.end).step_by(picos(*gap) as usize);
+                for start in rounds.flat_map(|it| vec![it; (*at_once).into()]) {
+                    self.add_flow(source, Sender::Lookup, start..Picos::MAX);
+                }
+            }
+        }
+    }
+
+    fn run_until(&mut self, end: Picos) {
+        while self.now < end {
+            for direction in [Upload, Download] {
+                let now = self.now;
+                while let Some(frame) = self.manager(direction).and_then(|it| it.dequeue(now)) {
+                    self.receive(frame);
+                }
+            }
+            let (at, place) = self.agenda.first();
+            let next = self.managers.iter().flatten().fold(at, |next, it| next.min(it.due()));
+            self.now = self.now.max(next.min(end));
+            if at > self.now {
+                continue;
+            }
+            self.agenda.finish_first(None);
+            self.free_places.push(place);
+            match self.events[place as usize] {
+                Event::Wake(flow) if self.flows[flow as usize].due == self.now => self.wake(flow),
+                Event::Wake(_) => {}
+                Event::Sample(flow) => self.sample(flow),
+                Event::AtModem(frame) => self.cross_modem(frame),
+                Event::AtGateway(frame) => self.enter(Download, frame),
+            }
+        }
+        for flow in 0..self.flows.len() as u32 {
+            self.end_transfer(flow);
+        }
+    }
+
+    fn manager(&mut self, direction: Direction) -> Option<&mut Box<dyn Manager>> {
+        self.managers[usize::from(direction == Download)].as_mut()
+    }
+
+    fn round_trip(&self, flow: u32) -> Picos {
+        let source = &self.household.sources[self.flows[flow as usize].source];
+        picos(self.household.round_trip_of(source))
+    }
+
+    fn record(&mut self, flow: u32) -> &mut Record {
+        &mut self.records[self.flows[flow as usize].source]
+    }
+
+    fn wake(&mut self, flow: u32) {
+        let (now, is_measured) = (self.now, self.measured.contains(&self.now));
+        let own = &mut self.flows[flow as usize];
+        own.due = Picos::MAX;
+        let (content, count) = match &mut own.sender {
+            Sender::Tcp(_) => return self.poll(flow),
+            Sender::Lookup => (Content::Query, 1),
+            Sender::Stream(stream, next) => {
+                let count = stream.burst(*next);
+                *next += 1;
+                let due = now + picos(stream.gap);
+                self.wake_by(flow, due);
+                (Content::Datagram, count)
+            }
+        };
+        self.record(flow).sent += count * u32::from(is_measured);
+        (0..count).for_each(|_| self.send(flow, content, now));
+    }
+
+    fn wake_by(&mut self, flow: u32, due: Picos) {
+        let own = &mut self.flows[flow as usize];
+        // A wake-up that has moved later is left to come early, which spares the agenda.
+        if due < own.due {
+            own.due = due;
+            self.plan(due, Event::Wake(flow));
+        }
+    }
+
+    /// Sends all that a connection may now, and plans its next wake-up.
+    fn poll(&mut self, flow: u32) {
+        let now = self.now;
+        while let Flow { sender: Sender::Tcp(connection), stop, .. } =
+            &mut self.flows[flow as usize]
+            && now < *stop
+        {
+            let Some(content) = connection.poll(now) else {
+                let due = connection.due().max(now + 1);
+                return self.wake_by(flow, due);
+            };
+            self.send(flow, content, now);
+        }
+    }
+
+    fn send(&mut self, flow: u32, content: Content, sent_at: Picos) {
+        let source = &self.household.sources[self.flows[flow as usize].source];
+        let back = if source.direction == Upload { Download } else { Upload };
+        let (direction, bytes) = match (content, &source.kind) {
+            (Content::Syn, _) => (Upload, ACK_BYTES),
+            (Content::SynAck, _) => (Download, ACK_BYTES),
+            (Content::Ack(_), _) => (back, ACK_BYTES),
+            (Content::Data(_), _) => (source.direction, FRAME_BYTES as u16),
+            (Content::Query, _) => (Upload, Lookups::QUERY_BYTES + Stream::HEADER_BYTES),
+            (Content::Datagram, Kind::Stream(stream)) => {
+                (source.direction, stream.payload_bytes + Stream::HEADER_BYTES)
+            }
+            (Content::Datagram, _) => (Download, Lookups::ANSWER_BYTES + Stream::HEADER_BYTES),
+        };
+        let has_ecn =
+            matches!((content, &source.kind), (Content::Data(_), Kind::Bulk(it)) if it.ecn);
+        let field = if has_ecn { Ecn::ECT_0 } else { Ecn::NOT_ECT };
+        let frame = Frame { flow, host: source.host, bytes, field, sent_at, content };
+        if direction == Upload {
+            return self.enter(Upload, frame);
+        }
+        let arrival = self.now + self.round_trip(flow) + self.random.u64(..JITTER);
+        let last = &mut self.flows[flow as usize].last_arrival;
+        *last = arrival.max(*last + 1);
+        let at = *last;
+        self.plan(at, Event::AtModem(frame));
+    }
+
+    /// The modem's upload is faster than the gateway's, and so never has a queue.
+    fn cross_modem(&mut self, frame: Frame) {
+        let Line::Gateway { download, .. } = self.household.line else {
+            return self.enter(Download, frame);
+        };
+        let start = self.modem_busy_until.max(self.now);
+        if start - self.now < picos(Line::MODEM_BUFFER) {
+            let seconds = download.seconds_for(frame.bytes.into()) / Line::MODEM_SPEED;
+            self.modem_busy_until = start + (seconds * 1e12) as Picos;
+            self.plan(start, Event::AtGateway(frame));
+        }
+    }
+
+    fn enter(&mut self, direction: Direction, frame: Frame) {
+        let now = self.now;
+        match self.manager(direction) {
+            Some(manager) => manager.enqueue(now, frame),
+            None => self.receive(frame),
+        }
+    }
+
+    fn receive(&mut self, frame: Frame) {
+        let (now, flow) = (self.now, frame.flow);
+        if let Sender::Tcp(connection) = &mut self.flows[flow as usize].sender {
+            let answer = connection.receive(now, frame);
+            if connection.is_complete() {
+                self.end_transfer(flow);
+            }
+            if matches!(frame.content, Content::Data(_)) && self.measured.contains(&now) {
+                self.record(flow).frame_bytes += f64::from(frame.bytes);
+            }
+            answer.into_iter().for_each(|content| self.send(flow, content, now));
+            self.poll(flow);
+        } else if frame.content == Content::Query {
+            self.send(flow, Content::Datagram, frame.sent_at);
+        } else if self.measured.contains(&frame.sent_at) {
+            let source = &self.household.sources[self.flows[flow as usize].source];
+            let idle = if source.direction == Download { self.round_trip(flow) } else { 0 };
+            let record = self.record(flow);
+            record.frame_bytes += f64::from(frame.bytes);
+            record.times_ms.push(milliseconds(now - frame.sent_at, idle));
+        }
+    }
+
+    /// Times a transfer of the web, once.
+    fn end_transfer(&mut self, flow: u32) {
+        let (own, now) = (&mut self.flows[flow as usize], self.now);
+        if let (Sender::Tcp(connection), Kind::Web(_)) =
+            (&own.sender, &self.household.sources[own.source].kind)
+            && std::mem::replace(&mut own.stop, now) == Picos::MAX
+            && self.measured.contains(&connection.started)
+        {
+            self.records[own.source].times_ms.push(milliseconds(now, connection.started));
+        }
+    }
+
+    fn sample(&mut self, flow: u32) {
+        let (own, idle) = (&self.flows[flow as usize], self.round_trip(flow));
+        if let Sender::Tcp(connection) = &own.sender
+            && self.now < own.stop.min(self.measured.end)
+        {
+            let round_trip = connection.tcp.round_trip();
+            self.record(flow).times_ms.extend(round_trip.map(|it| milliseconds(it, idle)));
+            self.plan(self.now + SAMPLE_GAP, Event::Sample(flow));
+        }
+    }
+}

@@ -1,0 +1,36 @@
+//! What manages one direction of a household's line, and the packets that it is given.
+
+use remark_common::wire::Ecn;
+
+use crate::sim::packets::Picos;
+
+#[derive(Clone, Copy)]
+pub struct Frame {
+    /// The number of its connection or stream, which stands for its ports.
+    pub flow: u32,
+    pub host: u8,
+    pub bytes: u16,
+    pub field: Ecn,
+    pub sent_at: Picos,
+    pub content: Content,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Content {
+    Syn,
+    SynAck,
+    /// A segment, by its number.
+    Data(u64),
+    /// It tells of all the arrivals up to this count, so the loss of one is made up by the next.
+    Ack(u64),
+    Datagram,
+    Query,
+}
+
+pub trait Manager {
+    fn enqueue(&mut self, now: Picos, frame: Frame);
+    /// The frame that leaves now, if any.
+    fn dequeue(&mut self, now: Picos) -> Option<Frame>;
+    /// When [`Self::dequeue`] next has work, which may be in the past.
+    fn due(&self) -> Picos;
+}

@@ -1,0 +1,103 @@
+//! The loop that drives a household's sources.
+
+use std::net::SocketAddrV4;
+use std::thread::{self, sleep};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use nix::poll::{PollFd, PollFlags, ppoll};
+use remark_settings::Options;
+
+use super::bulk::BulkFlow;
+use super::datagrams::{Bursts, Queries};
+use super::network::{Network, delay_from, port_of};
+use super::site::{Running, Site};
+use super::web::Pages;
+use crate::household::{Household, Kind, Outcome, Record};
+use crate::testbed::cpu::on_one_cpu;
+use crate::testbed::home::{Home, SERVER};
+use crate::testbed::path::host_address;
+use crate::testbed::trial::SLACK;
+use crate::testbed::{Deadline, Manager, join};
+
+/// Sockets are read this often. Waking for every packet would cost more than the traffic itself.
+const READING_GAP: Duration = Duration::from_millis(1);
+
+/// `options` are remark's. `keep_awake` keeps the CPU from idling.
+pub fn run_household(
+    household: &Household,
+    manager: &Manager,
+    options: &Options,
+    keep_awake: bool,
+) -> Result<Outcome> {
+    let network = &Network::build(household, manager, options)?;
+    let deadline = &Deadline::after(household.end() + SLACK);
+    let records = on_one_cpu(keep_awake, deadline, || {
+        thread::scope(|scope| {
+            let stop = deadline.stop_on_drop();
+            let line = (network.delay_line.as_ref())
+                .map(|line| scope.spawn(|| line.run(|port| delay_from(household, port), deadline)));
+            let records = network.home.hosts.enter(|| drive(household, &network.home));
+            drop(stop);
+            line.map(join).transpose().and(records)
+        })
+    })?;
+    Ok(Outcome::new(household, &records))
+}
+
+fn open<'a>(
+    household: &'a Household,
+    home: &'a Home,
+    place: usize,
+) -> Result<Box<dyn Running + 'a>> {
+    let source = &household.sources[place];
+    let site = Site {
+        home,
+        direction: source.direction,
+        inside: SocketAddrV4::new(host_address(source.host), 0),
+        server: SocketAddrV4::new(SERVER, port_of(place)),
+        round_trip: household.round_trip_of(source),
+        measured: household.measured.clone(),
+    };
+    Ok(match &source.kind {
+        Kind::Bulk(plan) => Box::new(BulkFlow::open(site, plan)?),
+        Kind::Stream(plan) => Box::new(Bursts::open(site, *plan)?),
+        Kind::Web(plan) => Box::new(Pages::open(site, plan)?),
+        Kind::Lookups(plan) => Box::new(Queries::open(site, *plan)?),
+    })
+}
+
+fn drive(household: &Household, home: &Home) -> Result<Vec<Record>> {
+    home.hosts.configure("ipv4/tcp_ecn", "0")?;
+    let places = 0..household.sources.len();
+    let mut sources: Vec<_> = places.map(|it| open(household, home, it)).collect::<Result<_>>()?;
+    let (start, mut due) = (Instant::now(), vec![Duration::ZERO; sources.len()]);
+    while start.elapsed() < household.end() {
+        let now = start.elapsed();
+        for (source, due) in sources.iter_mut().zip(&mut due).filter(|(_, due)| **due <= now) {
+            *due = source.act(now)?;
+        }
+        for place in readable(&sources)? {
+            sources[place].read(start.elapsed())?;
+        }
+        let next = due.iter().fold(now + READING_GAP, |next, due| next.min(*due));
+        sleep(next.saturating_sub(start.elapsed()));
+    }
+    Ok(sources.iter_mut().map(|source| source.finish(start.elapsed())).collect())
+}
+
+/// The places of the sources that have something to read.
+fn readable(sources: &[Box<dyn Running + '_>]) -> Result<Vec<usize>> {
+    let (mut places, mut polled) = (Vec::new(), Vec::new());
+    for (place, source) in sources.iter().enumerate() {
+        for socket in source.sockets() {
+            places.push(place);
+            polled.push(PollFd::new(socket, PollFlags::POLLIN));
+        }
+    }
+    ppoll(&mut polled, Some(Duration::ZERO.into()), None)?;
+    let ready = places.into_iter().zip(polled).filter(|(_, socket)| socket.any() == Some(true));
+    let mut ready: Vec<_> = ready.map(|(place, _)| place).collect();
+    ready.dedup();
+    Ok(ready)
+}

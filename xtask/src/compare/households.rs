@@ -1,0 +1,132 @@
+//! `cargo xtask compare --draw` and `--named`: households under remark and under cake.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use clap::Args;
+use xshell::{Shell, cmd};
+
+use super::verdict::{self, Outcome, Pair, Summary};
+use crate::cargo;
+use crate::vm::{Clock, Kernel, Vm};
+
+/// The households that `remark-ctl trial --household` knows by name.
+const NAMED: &str =
+    "long-download,game-stream,page-burst,slow,far,slow-and-far,flood,tunnel,lookups,many-bbr,rrul";
+
+/// Each manager's name, and its flag for `trial`.
+const MANAGERS: [(&str, Option<&str>); 2] =
+    [("remark", None), ("cake", Some("--qdisc=cake besteffort"))];
+
+#[derive(Args)]
+pub struct Households {
+    /// In place of the usual loads, run this many households that are drawn at random
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u64).range(1..=100_000))]
+    draw: Option<u64>,
+
+    /// The seed of the first draw. The others have the seeds that follow
+    #[arg(long, value_name = "S", default_value_t = 1, requires = "draw")]
+    seed: u32,
+
+    /// In place of the usual loads, run the households of bug reports, or those of these names
+    #[arg(long, value_name = "NAMES", num_args = 0..=1, value_delimiter = ',', default_missing_value = NAMED)]
+    named: Vec<String>,
+
+    /// Run the households in the simulator, against its model of cake, and not in the VM
+    #[arg(long)]
+    simulate: bool,
+}
+
+/// Runs households, and keeps each outcome in a file as soon as it has it.
+struct Runner<'a> {
+    shell: &'a Shell,
+    /// `None` for the simulator.
+    vm: Option<Vm>,
+    binary: String,
+    out: &'a Path,
+    /// If there are any, the other managers' outcomes are read from an earlier run's files.
+    only: &'a [String],
+}
+
+impl Households {
+    pub fn are_wanted(&self) -> bool {
+        self.draw.is_some() || !self.named.is_empty()
+    }
+
+    /// Fails if the draws miss a target, or if a household with a name is behind in any figure.
+    pub fn run(&self, shell: &Shell, out: &Path, only: &[String]) -> Result<()> {
+        let out =
+            &shell.create_dir(out.join(if self.simulate { "simulated" } else { "households" }))?;
+        // A copy, so that a build during the run does not change what is measured.
+        let binary = out.join("remark-ctl").display().to_string();
+        shell.copy_file(cargo::build_release(shell)?, &binary)?;
+        let vm = (!self.simulate).then(|| Vm::prepare(shell, Kernel::V6_12)).transpose()?;
+        let mut report = match &vm {
+            Some(vm) => format!("Linux {} under emulation.\n\n", vm.release),
+            None => "In the simulator.\n\n".into(),
+        };
+        let (runner, mut shortfalls) = (Runner { shell, vm, binary, out, only }, Vec::new());
+        if let Some(count) = self.draw {
+            let (first, last) = (self.seed.into(), u64::from(self.seed) + count - 1);
+            let pairs = runner.pairs((first..=last).map(|seed: u64| seed.to_string()).collect())?;
+            let judged = verdict::judge(&pairs);
+            report +=
+                &format!("Seeds {first} to {last}.\n\n{}", verdict::report_on_draws(&judged)?);
+            shortfalls.extend(Summary::of(&judged).shortfalls());
+        }
+        if !self.named.is_empty() {
+            let pairs = runner.pairs(self.named.clone())?;
+            let judged = verdict::judge(&pairs);
+            report += &verdict::table(judged.iter())?;
+            let behind = judged.iter().filter(|it| !it.is_level);
+            shortfalls
+                .extend(behind.map(|it| format!("{}, {}: {}", it.pair.name, it.direction, it.key)));
+        }
+        shell.write_file(out.join("compare.md"), &report)?;
+        println!("{report}");
+        eprintln!("the results are in {}", out.display());
+        ensure!(shortfalls.is_empty(), "remark is behind in:\n{}", shortfalls.join("\n"));
+        Ok(())
+    }
+}
+
+impl Runner<'_> {
+    fn pairs(&self, names: Vec<String>) -> Result<Vec<Pair>> {
+        let is_wanted =
+            |manager: &str| self.only.is_empty() || self.only.iter().any(|it| it == manager);
+        for name in &names {
+            for (manager, flag) in MANAGERS.into_iter().filter(|(manager, _)| is_wanted(manager)) {
+                self.shell
+                    .write_file(self.file(name, manager), self.measure(name, manager, flag)?)?;
+            }
+        }
+        let pair = |name: String| {
+            let [remark, cake] = MANAGERS.map(|(manager, _)| self.read(&name, manager));
+            Ok(Pair { name, remark: remark?, cake: cake? })
+        };
+        names.into_iter().map(pair).collect()
+    }
+
+    fn file(&self, household: &str, manager: &str) -> PathBuf {
+        self.out.join(format!("{household}, {manager}.json"))
+    }
+
+    fn read(&self, household: &str, manager: &str) -> Result<Outcome> {
+        let json = self.shell.read_file(self.file(household, manager));
+        let json = json.with_context(|| format!("{household} has not been run under {manager}"))?;
+        Ok(serde_json::from_str(&json)?)
+    }
+
+    /// Returns the outcome as JSON.
+    fn measure(&self, household: &str, manager: &str, flag: Option<&str>) -> Result<String> {
+        let (Self { shell, binary, .. }, name) = (self, format!("{household}, {manager}"));
+        let words = ["trial", "--let-idle", "--household", household].into_iter().chain(flag);
+        let Some(vm) = &self.vm else {
+            return Ok(cmd!(shell, "{binary} {words...} --simulate").quiet().read()?);
+        };
+        // Each has a boot of its own, so that no run inherits another's state.
+        let command = vm.capturing(&name, [binary.as_str()].into_iter().chain(words));
+        vm.run(shell, Clock::FastInstructions, &[command])?;
+        Ok(vm.captured::<serde_json::Value>(&name)?.to_string())
+    }
+}
