@@ -45,10 +45,6 @@ impl Bucket {
         self.0.saturating_sub(now_ns)
     }
 
-    pub(crate) fn is_half_full(self, budget: &Budget, now_ns: u64) -> bool {
-        self.0.wrapping_add(budget.depth_ns >> 1) <= now_ns
-    }
-
     pub(crate) fn charge(&mut self, bytes: u32, budget: &Budget, now_ns: u64) {
         let cost_ns = u64::from(bytes).wrapping_mul(budget.ns_per_byte) >> FRACTION_BITS;
         let spent_ns = self.0.max(now_ns.saturating_sub(budget.depth_ns));

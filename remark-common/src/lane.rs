@@ -13,6 +13,8 @@ pub enum Lane {
     Fast,
     /// For L4S flows that keep it nearly empty.
     L4s,
+    /// For flows that have long kept under their share, such as a video call.
+    Steady,
     /// For the start of a flow, which is all of a short transfer.
     Short,
     /// The queue that the price holds at the target.
@@ -20,14 +22,15 @@ pub enum Lane {
 }
 
 impl Lane {
-    pub const ALL: [Self; 4] = [Self::Fast, Self::L4s, Self::Short, Self::Standing];
+    pub const ALL: [Self; 5] = [Self::Fast, Self::L4s, Self::Steady, Self::Short, Self::Standing];
 
     /// From `lane as u8`.
     pub fn of(code: u8) -> Self {
         match code {
             0 => Self::Fast,
             1 => Self::L4s,
-            2 => Self::Short,
+            2 => Self::Steady,
+            3 => Self::Short,
             _ => Self::Standing,
         }
     }
@@ -39,6 +42,7 @@ impl Lane {
             Self::Fast => 2,
             Self::Short => 3,
             Self::L4s => 4,
+            Self::Steady => 5,
         }
     }
 }

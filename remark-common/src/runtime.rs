@@ -4,30 +4,14 @@
 use crate::lane::Lane;
 use crate::params::value::Table;
 use crate::params::{Brief, Feature, Ring, Sieve};
+use crate::rule::Account;
 use crate::state::circuit::{ACTIVITY_GROUP, AddressRange};
 use crate::state::{
-    Account, Batches, Circuit, CircuitFlows, ClassCounters, CpuState, Heaviest, KnownAddresses,
+    Batches, Circuit, CircuitFlows, ClassCounters, CpuState, Heaviest, HostAccount, KnownAddresses,
     ListedFlow, Meters, Owners, Peer, Question, Shared,
 };
+pub use crate::verdict::Verdict;
 use crate::wire::{Address, Bytes, update_checksum};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
-    Pass,
-    Mark,
-    Drop,
-}
-
-impl Verdict {
-    /// From `verdict as u32`.
-    pub(crate) fn of(code: u32) -> Self {
-        match code {
-            0 => Self::Pass,
-            1 => Self::Mark,
-            _ => Self::Drop,
-        }
-    }
-}
 
 /// A part of the pipeline that few packets need. In the kernel each is a program of its own, with a stack
 /// of its own, and a jump there costs less than a call.
@@ -86,6 +70,12 @@ pub trait Packet {
         Offload::default()
     }
 
+    /// The kernel's own hash of the packet's flow, or 0. WireGuard leaves that of the packet that it has
+    /// encrypted.
+    fn original_hash(&self) -> u32 {
+        0
+    }
+
     /// Whether [`Self::pull`] could add nothing to [`Self::bytes`].
     fn is_linear(&self) -> bool {
         true
@@ -140,6 +130,11 @@ pub trait Runtime {
     /// Those of this CPU.
     fn class_counters(&mut self, account: u32) -> Option<&mut ClassCounters>;
     fn account(&mut self, slot: u32) -> Option<&mut Account>;
+    fn host_account(&mut self, slot: u32) -> Option<&mut HostAccount>;
+    /// The account in `slot` of the hosts' table, or else of the flows'.
+    fn account_in<const HOST: bool>(&mut self, slot: u32) -> Option<&mut Account> {
+        if HOST { self.host_account(slot).map(|it| &mut it.account) } else { self.account(slot) }
+    }
     fn heaviest(&mut self, group: u32) -> Option<&mut Heaviest>;
     fn listed_flow(&mut self, slot: u32) -> Option<&mut ListedFlow>;
     fn index_table(&self, number: u32) -> Option<&Table>;

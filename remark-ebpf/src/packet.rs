@@ -75,6 +75,10 @@ impl Packet for Skb {
         }
     }
 
+    fn original_hash(&self) -> u32 {
+        field!(self, __sk_buff, hash, u32::MAX as usize) as u32
+    }
+
     fn is_linear(&self) -> bool {
         self.bytes().count() == self.length()
     }

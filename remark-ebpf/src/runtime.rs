@@ -13,12 +13,13 @@ use aya_ebpf::macros::map;
 use aya_ebpf::maps::{Array, LruHashMap, PerCpuArray, Queue};
 use remark_common::params::value::{MAX_PATHS, Table};
 use remark_common::params::{Brief, CLASS_ACCOUNTS, Feature, Features, Ring, Sieve};
+use remark_common::rule::Account;
 use remark_common::runtime::{Event, Host, Runtime};
 use remark_common::state::circuit::{ACTIVITY_GROUP, AddressRange};
 use remark_common::state::{
-    ACCOUNTS, Account, Batches, Circuit, CircuitFlows, ClassCounters, CpuState, HEAVIEST_GROUPS,
-    Heaviest, KnownAddresses, LISTED_FLOWS, ListedFlow, MAX_PEERS, MAX_QUESTIONS, Meters,
-    OWNER_GROUPS, Owners, Peer, Question, Shared,
+    ACCOUNTS, Batches, Circuit, CircuitFlows, ClassCounters, CpuState, HEAVIEST_GROUPS,
+    HOST_ACCOUNTS, Heaviest, HostAccount, KnownAddresses, LISTED_FLOWS, ListedFlow, MAX_PEERS,
+    MAX_QUESTIONS, Meters, OWNER_GROUPS, Owners, Peer, Question, Shared,
 };
 use remark_common::wire::Address;
 
@@ -50,6 +51,8 @@ static CLASS_COUNTERS: PerCpuArray<ClassCounters> =
     PerCpuArray::with_max_entries(CLASS_ACCOUNTS, 0);
 #[map]
 static FAIR_ACCOUNTS: Array<Account> = Array::with_max_entries(ACCOUNTS, 0);
+#[map]
+static FAIR_HOSTS: Array<HostAccount> = Array::with_max_entries(HOST_ACCOUNTS, 0);
 #[map]
 static HEAVIEST: Array<Heaviest> = Array::with_max_entries(2 * HEAVIEST_GROUPS, 0);
 #[map]
@@ -163,6 +166,10 @@ impl Runtime for Kernel {
 
     fn account(&mut self, slot: u32) -> Option<&mut Account> {
         self.borrow(FAIR_ACCOUNTS.get_ptr_mut(slot))
+    }
+
+    fn host_account(&mut self, slot: u32) -> Option<&mut HostAccount> {
+        self.borrow(FAIR_HOSTS.get_ptr_mut(slot))
     }
 
     fn heaviest(&mut self, group: u32) -> Option<&mut Heaviest> {

@@ -4,8 +4,6 @@
 use std::thread::{scope, sleep};
 use std::time::{Duration, Instant};
 
-use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
-use nix::unistd::Pid;
 use serde_json::Value;
 
 use crate::support::*;
@@ -13,7 +11,7 @@ use crate::support::*;
 /// Returns the outcome and each group's Mbit/s, once the call and the web have been seen to do well.
 #[track_caller]
 fn mix(flags: &str) -> (Value, Vec<f64>) {
-    let common = "trial --let-idle --rate 20mbit --call --web --warm-up 4s --duration 4s";
+    let common = "trial --let-idle --rate 20mbit --call --web --warm-up 7s --duration 4s";
     let mut outcome = remark(&format!("{common} {flags}")).json();
     outcome["series"].take();
     println!("{outcome}");
@@ -51,14 +49,12 @@ fn a_host_with_one_flow_keeps_its_share_beside_many_flows_and_changing_ports() {
     assert_timed_near("the second host", groups[1], 20.0 / 3.0, 0.2);
 }
 
-/// Two floods, of which one is sent from every CPU in turn, beside a flow that is under the fair rate.
+/// Two floods, of which one is sent from every CPU at the same instants, beside a flow that is under the fair rate.
 #[test]
 #[ignore = "needs root: cargo xtask test"]
 fn floods_on_several_cpus_share_equally_and_status_names_them() {
     const TICK: Duration = Duration::from_millis(4);
-    let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap();
-    let cpus: Vec<_> =
-        (0..CpuSet::count()).filter(|cpu| allowed.is_set(*cpu).unwrap()).take(4).collect();
+    let cpus: Vec<_> = allowed_cpus().into_iter().take(4).collect();
     for (hook, family, fair) in [("egress", Family::V6, "flows"), ("ingress", Family::V4, "hosts")]
     {
         let chain = Chain::new(1);
@@ -71,11 +67,7 @@ fn floods_on_several_cpus_share_equally_and_status_names_them() {
         let send = |ticks: u32| {
             let (start, flows) = (Instant::now(), &flows);
             let on_cpu = |cpu: usize| {
-                let mut only = CpuSet::new();
-                only.set(cpu).and_then(|()| sched_setaffinity(Pid::from_raw(0), &only)).unwrap();
-                // Accounts have no lock, and CPUs that keep sending at the same instant lose updates.
-                let place = cpus.iter().position(|it| *it == cpu).unwrap();
-                let start = start + TICK * place as u32 / cpus.len() as u32;
+                pin_to(cpu);
                 for tick in 0..ticks {
                     sleep((start + TICK * tick).duration_since(Instant::now()));
                     let counts = if cpu == cpus[0] { [4, 4, tick % 2] } else { [4, 0, 0] };

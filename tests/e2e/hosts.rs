@@ -10,10 +10,6 @@ use crate::support::*;
 const CERTAIN: &str = "--rate 1gbit --price 1000";
 
 #[track_caller]
-fn assert_marks(chain: &Chain) {
-    assert_eq!(chain.exchange(Family::V4, ECT_0, 50).of(CE), 50);
-}
-
 #[test]
 #[ignore = "needs root: cargo xtask test"]
 fn an_interface_that_goes_down_or_is_renamed_is_followed() {

@@ -20,13 +20,18 @@ fn listen_to_qdiscs(node: &Node) -> OwnedFd {
 
 /// 80 frames of 1042 bytes, which take 6.7 s at 100 kbit/s.
 fn assert_backlog_appears(chain: &Chain, remark: &Instance) {
-    chain.flow(Family::V4, ECT_0).send(80, 1000);
+    let flow = chain.flow(Family::V4, ECT_0);
+    flow.send(80, 1000);
     eventually("the backlog shows", || number(&remark.status()["backlog_bytes"]) > 40_000.0);
     let status = remark.status();
     let backlog = number(&status["backlog_bytes"]);
     assert!(backlog < 85_000.0, "{status}");
     assert!((number(&status["delay_ms"]) - backlog * 8.0 / 100.0).abs() < 0.1, "{status}");
-    eventually("the price rises", || number(&remark.status()["price"]) > 0.0);
+    // Only a flow that goes on sending has a price.
+    eventually("the price rises", || {
+        flow.send(1, 20);
+        number(&remark.status()["price"]) > 0.0
+    });
 }
 
 #[test]

@@ -14,10 +14,6 @@ use crate::support::*;
 const EXPIRY: Duration = Duration::from_secs(1);
 
 #[track_caller]
-fn assert_marks(chain: &Chain) {
-    assert_eq!(chain.exchange(Family::V4, ECT_0, 50).of(CE), 50);
-}
-
 #[test]
 #[ignore = "needs root: cargo xtask test"]
 fn a_full_pipe_on_standard_error_holds_up_nothing() {

@@ -1,9 +1,9 @@
 //! L4S (RFC 9331 and RFC 9332): a frequent signal and a lane of its own, for packets that carry ECT(1).
 
 use super::class::CLASS_ACCOUNTS;
-use super::fair::LEVEL_BITS;
 use crate::bucket::Budget;
 use crate::chance::Chance;
+use crate::rule::LEVEL_BITS;
 
 /// k of RFC 9332: the chance of an L4S mark over the square root of the classic chance.
 const COUPLING: u32 = 2;
@@ -40,5 +40,5 @@ impl L4sParams {
 
 /// The chance of an L4S mark where the classic hazard is the square of `level`.
 pub fn coupled_chance(level: u32) -> Chance {
-    Chance::from_fixed(level.wrapping_mul(COUPLING), LEVEL_BITS)
+    Chance::from_fixed(level.min(1 << LEVEL_BITS) * COUPLING, LEVEL_BITS)
 }

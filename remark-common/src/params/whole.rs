@@ -125,8 +125,6 @@ impl Flags {
     pub const IGNORE_ECT_1: Self = Self(1024);
     /// The controller answers questions about the hosts behind NAT.
     pub const NAT: Self = Self(2048);
-    /// Packets have crossed the link already, so one that is dropped has wasted some of it.
-    pub const DOWNLOAD: Self = Self(4096);
     /// A packet's host or subscriber is its destination, and not its source.
     pub const INSIDE_DESTINATION: Self = Self(1 << 13);
     /// The packets of a circuit are given times at which to leave.

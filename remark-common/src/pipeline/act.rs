@@ -8,13 +8,12 @@ use super::context::Context;
 use super::expiry::{has_expired, log_rarely};
 use super::parse::Parsed;
 use super::rewrite::set_ecn;
-use super::{control_traffic, mlp_end};
+use super::{control_traffic, fair_price, mlp_end};
 use crate::lane::Lane;
-use crate::params::fair::{HELD_EXCESS, LEVEL_BITS};
 use crate::params::mlp::Role;
-use crate::params::{Feature, Flags, Weight};
+use crate::params::{Feature, Flags};
 use crate::runtime::{Event, Host, Packet, Runtime, Verdict};
-use crate::state::{Ceiling, Share, Standing, add};
+use crate::state::{Standing, add};
 use crate::wire::Ecn;
 use crate::wire::ip::Ip;
 
@@ -33,7 +32,15 @@ pub fn act(
         give(signal, cx, parsed, classified, flow)
     };
     if cx.has(Feature::Fair) && verdict != Verdict::Drop {
-        charge(cx, parsed, cx.cpu.share, cx.cpu.handover.weight, cx.cpu.l4s.has_lane != 0);
+        let sizes = (bytes, parsed.wire_bytes(cx));
+        let parent = cx.cpu.parent;
+        fair_price::charge(
+            cx,
+            (cx.cpu.share, &parent),
+            sizes,
+            cx.cpu.handover.weight,
+            cx.cpu.l4s.has_lane != 0,
+        );
     }
     if cx.cpu.l4s.has_lane != 0 {
         cx.packet.take_lane(Lane::L4s);
@@ -89,52 +96,6 @@ fn choose_lane<P: Packet>(
         cx.packet.take_lane(Lane::Fast);
         add(&mut cx.cpu.counters.sparse_bytes, parsed.bytes);
     }
-}
-
-/// Under the fair price, adds a packet that passes to its accounts, which also choose its lane unless
-/// it `has_lane` already.
-pub fn charge(
-    cx: &mut Context<impl Packet, impl Runtime>,
-    parsed: &Parsed,
-    share: Share,
-    weight: Weight,
-    has_lane: bool,
-) {
-    let (bytes, is_counted) = (weight.of(parsed.wire_bytes(cx)), weight != Weight::NONE);
-    if cx.has(Feature::Hosts)
-        && is_counted
-        && let Some(host) = cx.runtime.account(share.host)
-    {
-        host.charge_host(bytes);
-    }
-    let Some(flow) = cx.runtime.account(share.flow) else {
-        // No packet of its flow has been counted yet.
-        if !is_counted {
-            cx.packet.take_lane(Lane::Fast);
-        }
-        return;
-    };
-    let (excess, counters) = (flow.excess(share.slope), &mut cx.cpu.counters);
-    if excess != 0 {
-        let squared = u64::from(excess.min(HELD_EXCESS)).pow(2) >> LEVEL_BITS;
-        add(&mut counters.indebted_bytes, bytes);
-        add(&mut counters.weighted_bytes, squared * u64::from(bytes));
-    }
-    let lane = if is_counted { flow.charge_flow(bytes, &cx.brief.fair) } else { flow.lane() };
-    let has_stood = flow.has_stood();
-    if is_counted && cx.brief.quantum.is_on() {
-        let is_behind = cx.brief.has_lanes != 0 && lane != Lane::Fast;
-        let (hash, needed) = (flow.hash, Ceiling::over(flow.excess(share.slope), is_behind));
-        cx.runtime.shared().ceiling(hash).follow(needed);
-    }
-    match lane {
-        _ if has_lane => return,
-        Lane::Standing => return add(&mut counters.standing_bytes, bytes),
-        Lane::Fast => add(&mut counters.sparse_bytes, bytes),
-        Lane::Short if !has_stood => add(&mut counters.short_bytes, bytes),
-        Lane::Short | Lane::L4s => {}
-    }
-    cx.packet.take_lane(lane);
 }
 
 /// A packet with no IP header always passes.
@@ -214,13 +175,6 @@ fn record_drop(
     parsed: &Parsed,
     classified: Classified,
 ) {
-    if cx.has(Feature::Hosts)
-        && cx.params().flags.has(Flags::DOWNLOAD)
-        && cx.cpu.handover.weight != Weight::NONE
-        && let Some(host) = cx.runtime.account(cx.cpu.share.host)
-    {
-        host.charge_waste(cx.cpu.handover.weight.of(parsed.bytes));
-    }
     count_drop(cx, parsed, cx.cpu.l4s.is_l4s != 0);
     if let Some(counters) = classified.counters(cx.runtime) {
         add(&mut counters.dropped, parsed.segments);

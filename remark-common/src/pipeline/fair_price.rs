@@ -1,111 +1,46 @@
-//! Probability, under the fair price: a flow's signals follow from its own debt.
+//! Probability and act under the fair price: a flow's signals follow from its own account, which pays for
+//! what passes.
 
 use super::account::FlowId;
 use super::classify::is_selected_for_mlp;
 use super::context::Context;
 use super::parse::Parsed;
 use super::probability::{RATIO_BITS, is_exempt};
-use crate::chance::Chance;
-use crate::params::fair::{
-    DROP_EXCESS, FairBrief, FairParams, HELD_EXCESS, LEVEL_BITS, TOP_EXCESS,
-};
+use crate::lane::Lane;
+use crate::params::fair::COST_BITS;
 use crate::params::value::MAX_RATIO;
 use crate::params::{Feature, Weight};
+use crate::rule::{Account, LEVEL_BITS, Level, Parent};
 use crate::runtime::{Packet, Runtime, Verdict};
-use crate::state::{Account, Handover, Share, Trust, add};
+use crate::state::{Ceiling, Handover, Share, add, change};
 use crate::wire::Ecn;
 
-/// The chance of a drop rises from 0 to 1 over this many bits of excess.
-const RAMP_BITS: u32 = LEVEL_BITS - 1;
-/// For the shortest packets it starts this much higher, and less so up to a kilobyte.
-const HEAD_START: u32 = TOP_EXCESS - DROP_EXCESS - (1 << RAMP_BITS);
-const HEAD_START_PER_BYTE: u32 = HEAD_START / 1024;
-/// A flow that ignores marks loses at most a quarter of its packets short of that ramp. BBR, which
-/// is such a flow, collapses under more.
-const MAX_LEVEL_IN_DROPS: u32 = 1 << (LEVEL_BITS - 1);
 /// The payload of a full-size TCP segment.
 const SEGMENT_BYTES: u32 = 1448;
 
-/// Whether the packet passes with no signal, as nearly all do. If so, it has used its part of the
-/// flow's grace.
+/// Whether a packet whose parent is the link passes with no signal, as nearly all do. If so, it has used
+/// its part of the flow's grace.
 pub fn is_ruled_out(
     cx: &mut Context<impl Packet, impl Runtime>,
     parsed: &Parsed,
     share: Share,
 ) -> bool {
-    let Some(account) = cx.runtime.account(share.flow) else { return false };
-    let (excess, brief) = (account.excess(share.slope), cx.brief);
-    brief.sees_all == 0
-        && (excess == 0
-            || excess < HELD_EXCESS
-                && account.is_spared(Account::hazard(brief.fair.level(excess), parsed.bytes)))
+    let Some(account) = cx.runtime.account(share.payer) else { return false };
+    let level = account.level(&cx.brief.fair.link);
+    cx.brief.sees_all == 0
+        && (level == Level::FREE
+            || level < Level::HELD && account.is_spared(level.hazard(parsed.bytes)))
 }
 
-/// What a flow's debt calls for.
-#[derive(Clone, Copy)]
-pub struct Due {
-    signal: bool,
-    drop: bool,
-}
-
-impl Due {
-    /// For a packet that is subject to sampling. Both go by one `draw`, so that it can rule both out.
-    fn by_chance(hazard: u64, excess: u32, bytes: u32, draw: u32) -> Self {
-        Self {
-            signal: Account::chance(hazard).covers(draw),
-            drop: excess > DROP_EXCESS && chance_of_drop(excess, bytes).covers(draw),
-        }
-    }
-
-    /// The same with no value, for a flow of this `trust` and `excess`.
-    pub fn of_flow(
-        brief: &FairBrief,
-        (trust, excess): (Trust, u32),
-        bytes: u32,
-        draw: u32,
-    ) -> Self {
-        Self::by_chance(Account::hazard(level_of(brief, trust, excess), bytes), excess, bytes, draw)
-    }
-
-    /// The most that is due from a flow with no more than this `excess`.
-    pub fn at_most(
-        cx: &Context<impl Packet, impl Runtime>,
-        excess: u32,
-        bytes: u32,
-        draw: u32,
-    ) -> Self {
-        let ratio = if cx.has(Feature::Value) { MAX_RATIO.into() } else { 1 };
-        let hazard = Account::hazard(cx.brief.fair.level(excess), bytes).wrapping_mul(ratio);
-        Self::by_chance(hazard, excess, bytes, draw)
-    }
-
-    pub fn is_any(self) -> bool {
-        self.signal || self.drop
-    }
-
-    fn overrides_marks(self, ecn: Ecn, trust: Trust, fair: &FairParams) -> bool {
-        self.drop && ecn != Ecn::NOT_ECT && !trust.is_forgiven(fair)
-    }
-
-    pub fn verdict(self, ecn: Ecn, trust: Trust, fair: &FairParams) -> Verdict {
-        match ecn {
-            Ecn::NOT_ECT if self.is_any() => Verdict::Drop,
-            _ if self.overrides_marks(ecn, trust, fair) => Verdict::Drop,
-            _ if self.signal && trust.ignores_marks() => Verdict::Drop,
-            ecn if self.signal && ecn != Ecn::CE => Verdict::Mark,
-            _ => Verdict::Pass,
-        }
-    }
-}
-
-fn level_of(brief: &FairBrief, trust: Trust, excess: u32) -> u32 {
-    brief.level(excess).min(if trust.ignores_marks() { MAX_LEVEL_IN_DROPS } else { u32::MAX })
-}
-
-/// For a flow that ignores its price.
-fn chance_of_drop(excess: u32, bytes: u32) -> Chance {
-    let head_start = HEAD_START.saturating_sub(bytes.wrapping_mul(HEAD_START_PER_BYTE));
-    Chance::from_fixed(excess.saturating_sub(DROP_EXCESS + head_start), RAMP_BITS)
+/// Whether a packet that is subject to sampling may be due a signal, if its flow's level is at most this.
+pub fn may_be_due(
+    cx: &Context<impl Packet, impl Runtime>,
+    level: Level,
+    bytes: u32,
+    draw: u32,
+) -> bool {
+    let ratio = if cx.has(Feature::Value) { MAX_RATIO.into() } else { 1 };
+    Level::chance(level.hazard(bytes).saturating_mul(ratio)).covers(draw)
 }
 
 /// What should be done to a packet whose share is in this CPU's state.
@@ -118,51 +53,41 @@ pub fn signal(
         return Verdict::Pass;
     }
     let is_mlp = cx.has(Feature::Mlp) && is_selected_for_mlp(cx, &parsed.ip);
-    let ratio = flow.map_or(1 << RATIO_BITS, |id| ratio_by_value(cx, id));
-    let (fair, ecn) = (&cx.params().fair, parsed.ecn(cx));
+    let (ratio, ecn) = (flow.map_or(1 << RATIO_BITS, |id| ratio_by_value(cx, id)), parsed.ecn(cx));
     // Senders that are very near lose only what is over the link's token bucket.
     let (budget, now_ns) = (&cx.params().overload.policer, cx.params().issued_ns);
     let (is_policed, has_tokens) =
         (budget.is_limited(), cx.runtime.shared().policer.has_tokens(now_ns));
-    let (Handover { weight, draw, .. }, share) = (cx.cpu.handover, cx.cpu.share);
-    let (counted_bytes, counters) = (weight.of(parsed.bytes), &mut cx.cpu.counters);
-    let Some(account) = cx.runtime.account(share.flow) else {
-        add(&mut counters.refused_bytes, counted_bytes);
-        return if weight == Weight::NONE { Verdict::Pass } else { Verdict::Drop };
-    };
-    let excess = account.excess(share.slope);
-    let level = level_of(&cx.brief.fair, account.trust, excess);
-    let hazard = Account::hazard(level, parsed.bytes).wrapping_mul(ratio) >> RATIO_BITS;
-    let is_priced = !is_mlp && level != 0;
-    let due = if weight == Weight::OWN {
-        let signal = is_priced && !account.is_spared(hazard);
-        if signal {
-            account.renew_grace(cx.cpu.random.draw());
-        }
-        Due { signal, drop: chance_of_drop(excess, parsed.bytes).covers(cx.cpu.random.draw()) }
+    let Handover { weight, draw, .. } = cx.cpu.handover;
+    let Some(account) = cx.runtime.account(cx.cpu.share.payer) else { return Verdict::Pass };
+    let level = if is_mlp && !account.ignores_marks() {
+        Level::FREE
     } else {
-        Due::by_chance(if is_priced { hazard } else { 0 }, excess, parsed.bytes, draw)
+        account.level(&cx.cpu.parent)
     };
-    let is_bulk = account.has_stood() || excess != 0;
+    let hazard = level.hazard(parsed.bytes).min(1 << 46).wrapping_mul(ratio) >> RATIO_BITS;
+    let is_due = if weight == Weight::OWN {
+        account.is_due(hazard, cx.cpu.random.draw())
+    } else {
+        Level::chance(hazard).covers(draw)
+    };
+    let is_heavy = account.is_bulk() || account.debt(&cx.cpu.parent) != 0;
     let verdict = match ecn {
-        _ if is_policed && is_bulk && !has_tokens => Verdict::Drop,
+        _ if is_policed && is_heavy && !has_tokens => Verdict::Drop,
+        _ if !is_due => Verdict::Pass,
         Ecn::NOT_ECT | Ecn::CE if is_policed => Verdict::Pass,
-        _ if is_policed && due.signal => Verdict::Mark,
-        _ if is_policed => Verdict::Pass,
-        _ => {
-            let verdict = due.verdict(ecn, account.trust, fair);
-            if weight != Weight::NONE && due.overrides_marks(ecn, account.trust, fair) {
-                account.trust.note_drop(fair, cx.cpu.random.draw());
-            }
-            verdict
-        }
+        _ if is_policed => Verdict::Mark,
+        _ => account.signal(level, ecn),
     };
-    if excess >= HELD_EXCESS {
-        add(&mut counters.held_bytes, counted_bytes);
-        add(
-            &mut counters.held_dropped_bytes,
-            if verdict == Verdict::Drop { counted_bytes } else { 0 },
-        );
+    if level >= Level::HELD {
+        let (bytes, counters) = (weight.of(parsed.bytes), &mut cx.cpu.counters);
+        add(&mut counters.held_bytes, bytes);
+        add(&mut counters.held_dropped_bytes, if verdict == Verdict::Drop { bytes } else { 0 });
+    }
+    // A sample that is dropped is never charged, which is where a ceiling is raised otherwise.
+    if verdict == Verdict::Drop && weight != Weight::NONE && cx.brief.quantum.is_on() {
+        let ceiling = cx.runtime.shared().ceiling(cx.cpu.flow);
+        change(ceiling, |it| it.max(Ceiling::over(level, false)));
     }
     if is_policed && verdict != Verdict::Drop && weight != Weight::NONE {
         let wire_bytes = weight.of(parsed.wire_bytes(cx));
@@ -177,4 +102,69 @@ fn ratio_by_value(cx: &mut Context<impl Packet, impl Runtime>, id: FlowId) -> u6
     let (reference, worth) = (cx.params().value.reference, id.get(cx.runtime).value(SEGMENT_BYTES));
     let ratio = (reference << RATIO_BITS).checked_div(worth).unwrap_or(1 << RATIO_BITS);
     ratio.min(u64::from(MAX_RATIO) << RATIO_BITS)
+}
+
+/// Adds a packet that passes to its accounts, which also choose its lane unless it `has_lane` already.
+pub fn charge<R: Runtime>(
+    cx: &mut Context<impl Packet, R>,
+    (share, parent): (Share, &Parent),
+    (packet_bytes, wire_bytes): (u32, u32),
+    weight: Weight,
+    has_lane: bool,
+) {
+    let (bytes, brief) = (weight.of(wire_bytes), &cx.brief.fair);
+    let Some(payer) = cx.runtime.account(share.payer) else {
+        // No packet of its flow has been counted yet.
+        if weight == Weight::NONE {
+            cx.packet.take_lane(Lane::Fast);
+        }
+        return;
+    };
+    if weight == Weight::NONE {
+        if !has_lane {
+            cx.packet.take_lane(payer.lane());
+        }
+        return;
+    }
+    let costed_bytes = (u64::from(bytes) * u64::from(share.cost)) >> COST_BITS;
+    let debt = pay::<R>(payer, parent, costed_bytes);
+    let (base, counters) =
+        (u64::from(payer.base().fixed()).min(1 << LEVEL_BITS), &mut cx.cpu.counters);
+    add(&mut counters.priced_bytes, (base * base * u64::from(bytes)) >> LEVEL_BITS);
+    let mut debt_to_link = debt;
+    if cx.has(Feature::Hosts)
+        && let Some(host) = cx.runtime.host_account(share.host)
+    {
+        host.tally.add(bytes, debt);
+        host.account.count(bytes);
+        debt_to_link = pay::<R>(&mut host.account, &brief.link, bytes.into());
+    }
+    add(&mut cx.cpu.counters.charged_bytes, bytes);
+    add(&mut cx.cpu.counters.debts, u64::from(debt_to_link) * u64::from(bytes));
+
+    let Some(flow) = cx.runtime.account(share.flow) else { return };
+    flow.count(bytes);
+    let lane = flow.choose_lane(packet_bytes, debt != 0, brief.sparse_bytes);
+    if cx.brief.quantum.is_on() {
+        let is_behind = cx.brief.has_lanes != 0 && lane != Lane::Fast;
+        let (hash, needed) = (flow.hash, Ceiling::over(flow.level(parent), is_behind));
+        cx.runtime.shared().ceiling(hash).follow(needed);
+    }
+    match lane {
+        _ if has_lane => {}
+        Lane::Standing => add(&mut cx.cpu.counters.standing_bytes, bytes),
+        _ => cx.packet.take_lane(lane),
+    }
+}
+
+/// Returns the debt that the account had before.
+fn pay<R: Runtime>(account: &mut Account, parent: &Parent, bytes: u64) -> u32 {
+    let debt = account.debt(parent);
+    // An atomic addition is slow, and a flow that is under its share loses nothing by a lost one.
+    if debt == 0 {
+        add(&mut account.paid_at, bytes);
+    } else {
+        R::add_atomically(&mut account.paid_at, bytes);
+    }
+    debt
 }

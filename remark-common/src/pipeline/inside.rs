@@ -4,7 +4,7 @@ use super::context::Context;
 use super::parse::Parsed;
 use crate::params::Feature;
 use crate::runtime::{Host, Packet, Runtime};
-use crate::state::{CpuState, Owners};
+use crate::state::{CpuState, OWN_TUNNEL, Owners};
 use crate::wire::Address;
 use crate::wire::ip::Ip;
 
@@ -26,12 +26,27 @@ pub fn find(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
     if cx.has(Feature::Nat) {
         let (flow, at_ms) = (ip.flow_hash(params.flow_key), params.now_ms());
         (cx.cpu.question.flow, cx.cpu.question.at_ms) = (flow, at_ms);
+        cx.cpu.is_own_tunnel = 0;
         let owner = cx.runtime.owners(Owners::group_of(flow))?.of(flow)?;
-        cx.cpu.host = owner.address;
+        if owner.address == OWN_TUNNEL {
+            cx.cpu.is_own_tunnel = 1;
+        } else {
+            cx.cpu.host = owner.address;
+        }
         if owner.is_fresh(at_ms) {
             cx.cpu.question.flow = 0;
         }
     }
+    Some(())
+}
+
+/// Where [`find`] has learnt that the packet's tunnel ends on this machine, takes the inner address. Any
+/// other tunnel belongs to the host at its end, whatever that writes inside.
+#[inline(never)]
+pub fn find_in_own_tunnel(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
+    let cx = &mut Context::new(packet, host, None)
+        .filter(|cx| cx.cpu.is_own_tunnel != 0 && cx.cpu.inner_offset != 0)?;
+    cx.cpu.host = address(cx, &Ip::at(packet.bytes(), cx.cpu.inner_offset, packet.length())?);
     Some(())
 }
 

@@ -4,17 +4,13 @@ use super::classify::is_selected_for_mlp;
 use super::context::Context;
 use super::parse::Parsed;
 use crate::lane::Lane;
-use crate::params::fair::{HELD_EXCESS, LEVEL_BITS};
-use crate::params::l4s::{L4sParams, coupled_chance};
+use crate::params::l4s::coupled_chance;
 use crate::params::{Feature, Flags, Weight};
+use crate::rule::{Account, Level, Parent};
 use crate::runtime::{Host, Packet, Runtime, Verdict};
-use crate::state::{Account, CpuState, Handover, add};
+use crate::state::{CpuState, Handover, add};
 use crate::wire::Ecn;
 
-/// A flow with this excess is about to be dropped, and leaves the lane whatever its length.
-const LEAVING_EXCESS: u32 = 9 << (LEVEL_BITS - 3);
-/// It comes back under this, which is twice what a bulk flow usually has.
-const RETURNING_EXCESS: u32 = HELD_EXCESS / 2;
 /// The mirror of the lane holds no more, so that marks end soon after a flood does.
 const LONGEST_WAIT_NS: u64 = 100_000_000;
 
@@ -40,9 +36,14 @@ pub fn surely_applies(cx: &Context<impl Packet, impl Runtime>, parsed: &Parsed) 
     parsed.ip.ecn() == Ecn::ECT_1 && !cx.has(Feature::Mlp)
 }
 
-/// Whether [`weigh`] would leave a flow of this `excess` in the lane, and its account as it is.
-pub fn stays(account: &Account, excess: u32, wait_ns: u64, l4s: &L4sParams) -> bool {
-    account.is_l4s() && !account.builds_queue() && !builds_queue(account, excess, wait_ns, l4s)
+/// Whether [`weigh`] would surely leave a flow of this `level` in the lane, and its account as it is.
+pub fn stays(account: &Account, level: Level) -> bool {
+    account.is_l4s() && !account.builds_queue() && !account.ignores_marks() && level < Level::HIGH
+}
+
+/// The level of a flow's marks in the packet path's fixed point, and how far it is behind the other flows.
+pub fn standing_of(account: &Account, parent: &Parent) -> (u32, u32) {
+    (account.level(parent).fixed(), parent.mean_debt().saturating_sub(account.debt(parent)))
 }
 
 /// Counts a packet that sampling leaves out, and puts it in the lane.
@@ -82,15 +83,15 @@ pub fn weigh(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
     let wait_ns = cx.cpu.l4s_wait_ns;
     let (level, credit_bytes) = if cx.has(Feature::Fair) {
         let Some(account) = cx.runtime.account(cx.cpu.share.flow) else {
-            // No packet of its flow has been counted yet, or this one is refused.
-            cx.cpu.l4s.has_lane = (weight == Weight::NONE).into();
+            // No packet of its flow has been counted yet.
+            cx.cpu.l4s.has_lane = 1;
             return None;
         };
-        let excess = account.excess(cx.cpu.share.slope);
-        let is_out = cx.cpu.is_in_a_crowd != 0 || builds_queue(account, excess, wait_ns, l4s);
+        let is_out = cx.cpu.is_in_a_crowd != 0
+            || builds_queue(account, account.level(&cx.cpu.parent), wait_ns > l4s.limit_ns.into());
         account.set_builds_queue(is_out);
         cx.cpu.l4s.has_lane = (!is_out).into();
-        (cx.brief.fair.l4s_level(excess), account.credit_bytes())
+        standing_of(account, &cx.cpu.parent)
     } else {
         // Under overload nobody goes ahead, so a flood gains nothing by asking to.
         cx.cpu.l4s.has_lane = (!params.overload.is_on()).into();
@@ -142,16 +143,15 @@ fn is_l4s(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) -> bool 
     field == Ecn::ECT_1 || field == Ecn::CE && !is_classic
 }
 
-/// Coming back reorders the flow once, so the two bounds lie far apart.
-fn builds_queue(account: &Account, excess: u32, wait_ns: u64, l4s: &L4sParams) -> bool {
-    let bound = if account.builds_queue() {
-        RETURNING_EXCESS
-    } else if wait_ns > l4s.limit_ns.into() {
-        HELD_EXCESS
+/// A flow leaves the lane if that is too long though half of the flow's packets are marked. Coming back
+/// reorders the flow once, so it waits until its price is well under that.
+fn builds_queue(account: &Account, level: Level, is_too_long: bool) -> bool {
+    let is_building = if account.builds_queue() {
+        account.base().fixed() >= Level::HIGH.fixed() / 2 || level >= Level::HIGH
     } else {
-        LEAVING_EXCESS
+        level >= Level::HIGH && is_too_long
     };
-    excess >= bound
+    is_building || account.ignores_marks()
 }
 
 fn join_queue(

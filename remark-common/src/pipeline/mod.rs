@@ -22,6 +22,7 @@ mod context;
 mod control_traffic;
 mod expiry;
 mod fair_price;
+mod heaviest;
 mod inside;
 mod l4s;
 mod mlp_end;
@@ -31,6 +32,7 @@ mod reverse;
 mod rewrite;
 mod subscriber;
 mod tally;
+mod tunnel;
 mod uncounted;
 
 pub use act::mark_last;
@@ -145,7 +147,8 @@ fn after_parsing(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) -
             && !may_be_l4s
             && fair_price::is_ruled_out(cx, parsed, share)
         {
-            act::charge(cx, parsed, share, weight, false);
+            let (link, sizes) = (&cx.brief.fair.link, (parsed.bytes, parsed.wire_bytes(cx)));
+            fair_price::charge(cx, (share, link), sizes, weight, false);
             return Step::End(act::without_signal(cx, parsed, class, flow));
         }
     } else if probability::is_ruled_out(cx, parsed, flow, draw) {
@@ -162,7 +165,8 @@ fn after_parsing(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) -
         }
     }
     if let Some(share) = share {
-        cx.cpu.share = share;
+        // Only its slot matters of the flow's hash from here on.
+        (cx.cpu.share, cx.cpu.parent, cx.cpu.flow) = (share, cx.brief.fair.link, share.flow);
     }
     (cx.cpu.l4s, cx.cpu.is_in_a_crowd) = Default::default();
     let handover = &mut cx.cpu.handover;
@@ -234,6 +238,11 @@ fn find_price(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
     }
     let cx = Context::new(packet, host, None)?;
     if cx.has(Feature::Fair) && cx.cpu.handover.has_share == 0 {
+        let has_own_tunnels = cx.has(Feature::Nat);
+        tunnel::find_flow(packet, host);
+        if has_own_tunnels {
+            inside::find_in_own_tunnel(packet, host);
+        }
         accounts::find(packet, host);
     }
     if Context::new(packet, host, None)?.cpu.handover.may_be_l4s != 0 {

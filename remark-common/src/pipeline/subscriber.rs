@@ -6,10 +6,10 @@ use super::parse::{self, Parsed};
 use super::probability::is_exempt;
 use super::{inside, l4s, tally};
 use crate::chance::Chance;
-use crate::params::fair::LEVEL_BITS;
 use crate::params::{Brief, Feature};
+use crate::rule::FRAME_BYTES;
+use crate::rule::LEVEL_BITS;
 use crate::runtime::{Host, Packet, Runtime, Verdict};
-use crate::state::account::FRAME_BYTES;
 use crate::state::circuit::{ACTIVITY_GROUP, NO_CIRCUIT, RANGE_BITS};
 use crate::state::{Circuit, CircuitFlow, CpuState};
 use crate::wire::ip::Ip;
@@ -242,7 +242,7 @@ fn signal(
         classic_price(circuit, excess, share, now_ms)
     };
     let weight = (ratio.saturating_sub(FREE_RATIO) * ONE / (ONE - FREE_RATIO)).min(2 * ONE);
-    let chance = (price * weight).wrapping_mul(load.bytes.into()) / FRAME_BYTES;
+    let chance = (price * weight).wrapping_mul(load.bytes.into()) / u64::from(FRAME_BYTES);
     let is_signalled =
         Chance::from_fixed(chance.min(most * ONE) as u32, 2 * LEVEL_BITS).covers(draw);
     if is_exempt || !is_over && !is_signalled {

@@ -4,13 +4,12 @@
 
 use super::classify::Classified;
 use super::context::Context;
-use super::fair_price::Due;
 use super::parse::Parsed;
 use super::probability::is_exempt;
-use super::{accounts, act, control_traffic, expiry, l4s};
+use super::{accounts, act, control_traffic, expiry, fair_price, l4s};
 use crate::lane::Lane;
-use crate::params::fair::MAX_SLOPE;
 use crate::params::{Features, Flags};
+use crate::rule::Level;
 use crate::runtime::{Leg, Packet, Runtime, Step, Verdict};
 use crate::state::Ceiling;
 use crate::wire::ip::Version;
@@ -27,15 +26,15 @@ pub fn decide<P: Packet>(
     if cx.brief.sees_all != 0 || is_l4s && !l4s::surely_applies(cx, parsed) {
         return None;
     }
-    let (excess, mut lane) = (ceiling.excess(), Lane::Fast);
+    let (level, mut lane) = (ceiling.level(), Lane::Fast);
     // Another feature could change the flow's price, and would need too many registers here.
     let knows_price = cx.is_made_for(Features::FAIR);
     let may_be_signalled = if ceiling == Ceiling::CLEAR {
         is_l4s && l4s::marks_uncounted(cx, (0, 0), draw)
     } else {
         knows_price && cx.brief.has_few_in_debt != 0 && accounts::up_to_date(cx, hash).is_some()
-            || is_l4s && l4s::marks_uncounted(cx, (cx.brief.fair.l4s_level(excess), 0), draw)
-            || Due::at_most(cx, excess, parsed.bytes, draw).is_any()
+            || is_l4s && l4s::marks_uncounted(cx, (level.fixed(), 0), draw)
+            || fair_price::may_be_due(cx, level, parsed.bytes, draw)
     };
     if may_be_signalled {
         return knows_price.then(|| signal(cx, parsed, hash, draw))?;
@@ -66,19 +65,18 @@ fn signal(
     if is_exempt(cx, parsed) || !expiry::is_surely_fresh(params, cx.runtime, cx.cpu) {
         return None;
     }
-    let wait_ns = cx.cpu.l4s_wait_ns;
+    let (link, ecn) = (&brief.fair.link, parsed.ecn(cx));
     let account = accounts::up_to_date(cx, hash)?;
-    let (excess, trust, lane) =
-        (account.excess(brief.fair.slope.min(MAX_SLOPE)), account.trust, account.lane());
+    let (level, lane) = (account.level(link), account.lane());
     let verdict = if is_l4s {
-        // A flow leaves the lane before its debt calls for a drop.
-        (l4s::stays(account, excess, wait_ns, &params.l4s) && !trust.ignores_marks())
-            .then_some(())?;
-        let flow = (brief.fair.l4s_level(excess), account.credit_bytes());
+        // A flow leaves the lane before its marks give way to drops.
+        l4s::stays(account, level).then_some(())?;
+        let flow = l4s::standing_of(account, link);
         if l4s::marks_uncounted(cx, flow, draw) { Verdict::Mark } else { Verdict::Pass }
+    } else if Level::chance(level.hazard(parsed.bytes)).covers(draw) {
+        account.signal(level, ecn)
     } else {
-        let due = Due::of_flow(&brief.fair, (trust, excess), parsed.bytes, draw);
-        due.verdict(parsed.ecn(cx), trust, &params.fair)
+        Verdict::Pass
     };
     match verdict {
         Verdict::Drop if control_traffic::may_be(&parsed.ip) => None,

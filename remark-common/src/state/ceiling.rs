@@ -1,30 +1,42 @@
 //! A byte for each account's first way, which tells a packet that sampling leaves out whether it needs
 //! its account at all. The bytes of all flows fit in a core's own cache, and seldom change.
 
-use crate::params::fair::TOP_EXCESS;
+use crate::rule::{LEVEL_BITS, Level};
 
-/// Codes up to this stand for no excess, but for a flow that has left the fast lane. There are several,
+/// Codes up to this stand for no price, but for a flow that has left the fast lane. There are several,
 /// so that another flow with the same byte cannot take it down to 0 between two of that one's samples.
 const HAS_LANE: u8 = 15;
-const EXCESS_PER_STEP: u32 = TOP_EXCESS.div_ceil((u8::MAX - HAS_LANE) as u32);
+/// The codes above stand for levels, as a floating-point number with this many bits of mantissa.
+const MANTISSA_BITS: u32 = 3;
 
-/// No flow whose hash falls here has more excess. At 0 all of them also have the fast lane.
+/// No flow whose hash falls here has a higher level. At 0 all of them also have the fast lane.
 #[repr(transparent)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Ceiling(u8);
 
 impl Ceiling {
     pub const CLEAR: Self = Self(0);
+    /// It stands for a level of 2⁸, which no flow has.
+    pub const HIGHEST: Self =
+        Self(HAS_LANE + ((8 + LEVEL_BITS - MANTISSA_BITS) << MANTISSA_BITS) as u8);
 
-    pub fn over(excess: u32, has_lane: bool) -> Self {
-        match excess.min(TOP_EXCESS).div_ceil(EXCESS_PER_STEP) as u8 {
-            0 if !has_lane => Self::CLEAR,
-            steps => Self(HAS_LANE.wrapping_add(steps)),
+    pub fn over(level: Level, has_lane: bool) -> Self {
+        if level == Level::FREE {
+            return if has_lane { Self(HAS_LANE) } else { Self::CLEAR };
         }
+        let fixed = level.fixed() | 1 << MANTISSA_BITS;
+        let exponent = fixed.ilog2() - MANTISSA_BITS;
+        let code = (exponent << MANTISSA_BITS) + (fixed >> exponent) % (1 << MANTISSA_BITS);
+        Self(HAS_LANE.wrapping_add(1).wrapping_add(code as u8))
     }
 
-    pub fn excess(self) -> u32 {
-        u32::from(self.0.saturating_sub(HAS_LANE)) * EXCESS_PER_STEP
+    pub fn level(self) -> Level {
+        if self.0 <= HAS_LANE {
+            return Level::FREE;
+        }
+        let code = u32::from(self.0 - HAS_LANE);
+        let mantissa = (1 << MANTISSA_BITS) + code % (1 << MANTISSA_BITS);
+        Level::from_fixed(mantissa.wrapping_shl(code >> MANTISSA_BITS))
     }
 
     /// Rises at once to what a flow needs. It falls by a step for each sample, since it may be
@@ -43,10 +55,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_ceiling_is_never_under_its_excess_and_less_than_a_hundredth_over() {
-        for excess in 0..=TOP_EXCESS {
-            let over = Ceiling::over(excess, false).excess().checked_sub(excess).unwrap();
-            assert!(over < TOP_EXCESS / 200, "{excess}");
+    fn a_ceiling_is_never_under_its_level_and_little_over() {
+        for fixed in (1..1 << 24).step_by(97) {
+            let ceiling = Ceiling::over(Level::from_fixed(fixed), false).level().fixed();
+            assert!((fixed..=fixed + fixed / 8 + 10).contains(&ceiling), "{fixed}: {ceiling}");
         }
+        assert_eq!(Ceiling::over(Level::FREE, true).level(), Level::FREE);
     }
 }

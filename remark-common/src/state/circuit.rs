@@ -5,7 +5,7 @@
 
 use super::change::change;
 use super::circuit_flow::{MEMORY_BITS, fade};
-use crate::params::fair::LEVEL_BITS;
+use crate::rule::LEVEL_BITS;
 use crate::wire::Address;
 
 /// In the place of a circuit's slot.

@@ -46,26 +46,20 @@ counters! {
         l4s_queued_packets,
         l4s_queued_bytes,
         l4s_waited_ns,
-        /// What took the fast lane.
+        /// What took the fast lane under the value scheme.
         sparse_bytes,
-        /// The rest of this group is of the fair price. What took the short lane at the start of a flow.
-        short_bytes,
-        /// What took the standing queue.
+        /// The rest of this group is of the fair price. What took the standing queue.
         standing_bytes,
-        /// What passed from flows in debt, and its sum by the square of their excess, up to that of a
-        /// held flow.
-        indebted_bytes,
-        weighted_bytes,
-        /// The time of the flows that are not idle, and of those in debt: each over its cost, in the
-        /// fixed point of a cost.
-        active_ms,
-        indebted_ms,
+        /// What has passed and been charged to an account, which leaves out the subscribers.
+        charged_bytes,
+        /// The sum, over those bytes, of what their flow or host owed the link.
+        debts,
+        /// The same sum of their flow's price, in the fixed point of a level.
+        priced_bytes,
         /// What came from flows that are held, and the part of it that was dropped.
         held_bytes,
         held_dropped_bytes,
-        /// What was dropped because it would have started one flow too many.
-        refused_bytes,
-        /// The packets that would start a flow while the budget for that is running out.
+        /// The packets that started a flow while the account for such packets was in debt.
         crowded,
         /// The time of the spans that bulk flows have finished.
         bulk_ms,

@@ -5,6 +5,7 @@ use super::owner::Question;
 use super::recent_drops::RecentDrops;
 use crate::chance::{Hazard, Random};
 use crate::params::{Countdown, Weight};
+use crate::rule::Parent;
 use crate::wire::{Address, Tuple};
 
 #[repr(C)]
@@ -23,13 +24,21 @@ pub struct CpuState {
     /// Room for the present packet's fields. The kernel's stack has too little.
     pub(crate) tuple: Tuple,
     pub(crate) handover: Handover,
+    /// Under the fair price, the hash of the present packet's flow. In a tunnel that is the inner flow.
+    pub(crate) flow: u32,
+    /// Where its inner IP header starts, or 0 if it has none.
+    pub(crate) inner_offset: u32,
     /// The present packet's inside address.
     pub(crate) host: Address,
     /// Its `flow` is 0 unless the controller should be asked for that address.
     pub(crate) question: Question,
     pub(crate) share: Share,
-    /// 1 if the present packet starts a flow, and the budget for that is running out.
-    pub(crate) is_in_a_crowd: u64,
+    /// A copy of the parent of that share's payer.
+    pub(crate) parent: Parent,
+    /// 1 if the present packet starts a flow, and the account for such packets is in debt.
+    pub(crate) is_in_a_crowd: u32,
+    /// 1 if the controller has said that the present packet is of a tunnel that ends on this machine.
+    pub(crate) is_own_tunnel: u32,
     pub(crate) l4s: Treatment,
     /// The slot of the present packet's circuit, and as a `Verdict` the signal that this calls for.
     pub(crate) circuit: u32,
@@ -63,11 +72,12 @@ pub struct Handover {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Share {
-    /// As [`crate::params::fair::FairBrief::slope`], at the flow's own cost.
-    pub slope: u64,
-    /// The slots of the two accounts. That of the flow is past the table's end if the packet would
-    /// start a flow, and there is no budget for that.
+    /// What each of its bytes costs the payer.
+    pub cost: u32,
+    /// The slot of its flow's account. Each slot is past its table's end if the packet has no such account.
     pub flow: u32,
+    /// The slot of the account that pays for it. That is the flow's own, unless the packet starts the flow.
+    pub payer: u32,
     pub host: u32,
 }
 

@@ -1,7 +1,7 @@
 //! The heaviest flows and hosts under the fair price, in a table that is small enough for `status`
 //! to read.
 
-use super::account::{VOLUME_BITS, WINDOW_BITS};
+use crate::rule::{Level, VOLUME_BITS, WINDOW_BITS};
 use crate::wire::{Address, Tuple};
 
 /// The flows have this many groups, and the hosts as many after them.
@@ -20,10 +20,10 @@ pub struct Heavy {
     pub(crate) hash: u32,
     pub(crate) at_ms: u32,
     pub(crate) volume: u32,
-    pub level: u32,
+    pub level: Level,
     /// As `Lane::of` takes it.
     pub lane: u32,
-    pub excess: u32,
+    reserved: u32,
 }
 
 impl Heavy {

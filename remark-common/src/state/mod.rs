@@ -1,7 +1,7 @@
 //! What the packet path counts and remembers. Each struct lies in a BPF map, so it is `repr(C)`, valid
 //! for any bits, and starts as zeros.
 
-pub(crate) mod account;
+mod accounts;
 mod batch;
 mod ceiling;
 mod change;
@@ -19,9 +19,9 @@ mod peer;
 mod probes;
 mod recent_drops;
 mod shared;
-mod trust;
 
-pub use account::{ACCOUNTS, Account};
+pub(crate) use accounts::WAYS;
+pub use accounts::{ACCOUNTS, HOST_ACCOUNTS, HostAccount};
 pub use batch::{Batch, Batches};
 pub(crate) use ceiling::Ceiling;
 pub(crate) use change::change;
@@ -35,8 +35,7 @@ pub use flow::{FLOW_SLOTS, LISTED_FLOWS, ListedFlow, Standing};
 pub use heaviest::{HEAVIEST_GROUPS, Heaviest, Heavy};
 pub use known_addresses::KnownAddresses;
 pub use meter::Meters;
-pub use owner::{MAX_QUESTIONS, OWNER_GROUPS, Owners, Question};
+pub use owner::{MAX_QUESTIONS, OWN_TUNNEL, OWNER_GROUPS, Owners, Question};
 pub use peer::{MAX_PEERS, Peer};
 pub use probes::{NoEstimate, Probes};
 pub use shared::Shared;
-pub(crate) use trust::Trust;

@@ -6,6 +6,8 @@ use crate::wire::{Address, Tuple};
 pub const OWNER_GROUPS: u32 = 1 << 14;
 /// The questions that can wait, and so the most that one period answers.
 pub const MAX_QUESTIONS: u32 = 64;
+/// The answer for a tunnel that ends on this machine. No host has this address, which is `::`.
+pub const OWN_TUNNEL: Address = Address::UNSPECIFIED;
 /// A flow asks again after this long, since its port may have gone to another host.
 const LIFETIME_MS: u32 = 2_000;
 

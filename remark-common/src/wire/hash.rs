@@ -7,46 +7,52 @@ use super::transport::{TCP, UDP};
 impl Ip<'_> {
     /// Packets that are too short for their ports count as one flow.
     pub fn flow_hash(&self, key: u64) -> u32 {
-        self.flow_words().map_or(0, |(addresses, ports)| self.mix(addresses, ports, key))
+        self.hash_from::<false>(key).unwrap_or(0)
     }
 
     /// The hash of the packets that go the other way.
     pub fn reverse_flow_hash(&self, key: u64) -> u32 {
-        self.flow_words().map_or(0, |([source, destination], ports)| {
-            self.mix([destination, source], ports.rotate_left(16), key)
-        })
+        self.hash_from::<true>(key).unwrap_or(0)
     }
 
-    /// The addresses and the ports. Of an IPv6 address, the low halves of its network and of its
-    /// host are folded into one word.
-    fn flow_words(&self) -> Option<([u32; 2], u32)> {
+    fn hash_from<const REVERSE: bool>(&self, key: u64) -> Option<u32> {
+        let ordered = |[one, other]: [u64; 2]| if REVERSE { [other, one] } else { [one, other] };
         let addresses = match self.version {
-            Version::V4 => [
-                self.header.raw_u32::<{ v4::SOURCE }>(),
-                self.header.raw_u32::<{ v4::DESTINATION }>(),
-            ],
+            Version::V4 => {
+                let [source, destination] = ordered([
+                    self.header.raw_u32::<{ v4::SOURCE }>().into(),
+                    self.header.raw_u32::<{ v4::DESTINATION }>().into(),
+                ]);
+                destination << 32 | source
+            }
             Version::V6 => {
                 let header = self.bytes.header::<{ v6::BYTES }>(self.offset)?;
-                [
-                    header.raw_u32::<{ v6::SOURCE + 4 }>().swap_bytes()
-                        ^ header.raw_u32::<{ v6::SOURCE + 12 }>(),
-                    header.raw_u32::<{ v6::DESTINATION + 4 }>().swap_bytes()
-                        ^ header.raw_u32::<{ v6::DESTINATION + 12 }>(),
-                ]
+                let source = [
+                    header.raw_u32::<{ v6::SOURCE }>(),
+                    header.raw_u32::<{ v6::SOURCE + 4 }>(),
+                    header.raw_u32::<{ v6::SOURCE + 8 }>(),
+                    header.raw_u32::<{ v6::SOURCE + 12 }>(),
+                ];
+                let source = fold(source, key);
+                let destination = [
+                    header.raw_u32::<{ v6::DESTINATION }>(),
+                    header.raw_u32::<{ v6::DESTINATION + 4 }>(),
+                    header.raw_u32::<{ v6::DESTINATION + 8 }>(),
+                    header.raw_u32::<{ v6::DESTINATION + 12 }>(),
+                ];
+                let [source, destination] = ordered([source, fold(destination, key)]);
+                source.wrapping_mul(key).wrapping_add(destination)
             }
         };
         let next = self.next_header();
-        if !matches!(next.protocol, TCP | UDP) || self.is_fragment() {
-            return Some((addresses, 0));
-        }
-        Some((addresses, self.bytes.header::<4>(next.offset)?.raw_u32::<0>()))
-    }
-
-    fn mix(&self, [source, destination]: [u32; 2], ports: u32, key: u64) -> u32 {
-        let addresses =
-            ((u64::from(destination) << 32 | u64::from(source)) ^ key).wrapping_mul(key);
-        let rest = u64::from(ports) << 8 | u64::from(self.next_header().protocol);
-        ((addresses ^ addresses >> 32 ^ rest).wrapping_mul(key) >> 32) as u32
+        let ports = if !matches!(next.protocol, TCP | UDP) || self.is_fragment() {
+            0
+        } else {
+            self.bytes.header::<4>(next.offset)?.raw_u32::<0>().rotate_left(16 * u32::from(REVERSE))
+        };
+        let addresses = (addresses ^ key).wrapping_mul(key);
+        let rest = u64::from(ports) << 8 | u64::from(next.protocol);
+        Some(((addresses ^ addresses >> 32 ^ rest).wrapping_mul(key) >> 32) as u32)
     }
 }
 
@@ -57,8 +63,53 @@ impl Address {
     }
 
     pub(crate) fn long_hash(self, key: u64) -> u64 {
-        let high = (self.high ^ key).wrapping_mul(key);
-        let both = (high ^ high >> 32 ^ self.low).wrapping_mul(key);
-        (both ^ both >> 32).wrapping_mul(key)
+        let words = [self.high >> 32, self.high, self.low >> 32, self.low].map(|it| it as u32);
+        let folded = (fold(words, key) ^ key).wrapping_mul(key);
+        (folded ^ folded >> 32).wrapping_mul(key)
+    }
+}
+
+/// Folds an IPv6 address into one word, so that which addresses fall together depends on the key. This is
+/// the NH hash of UMAC (RFC 4418, 5.2), whose four words of key are taken from `key` and its square.
+fn fold([first, second, third, fourth]: [u32; 4], key: u64) -> u64 {
+    let product = |one: u32, other: u32, key: u64| {
+        u64::from(one.wrapping_add(key as u32)) * u64::from(other.wrapping_add((key >> 32) as u32))
+    };
+    product(first, second, key).wrapping_add(product(third, fourth, key.wrapping_mul(key)))
+}
+
+#[cfg(test)]
+mod tests {
+    use core::cell::Cell;
+    use core::net::Ipv6Addr;
+
+    use super::*;
+    use crate::chance::Random;
+    use crate::wire::Bytes;
+
+    fn hashes(source: u128, destination: u128, key: u64) -> [u32; 2] {
+        let mut packet = [0; 44];
+        (packet[0], packet[v6::NEXT_HEADER]) = (0x60, UDP);
+        packet[v6::SOURCE..][..16].copy_from_slice(&source.to_be_bytes());
+        packet[v6::DESTINATION..][..16].copy_from_slice(&destination.to_be_bytes());
+        let bytes = Bytes::new(Cell::from_mut(&mut packet[..]).as_slice_of_cells());
+        let ip = Ip::at(bytes, 0, 44).unwrap();
+        [ip.flow_hash(key), ip.reverse_flow_hash(key)]
+    }
+
+    /// Any one or two bits apart, and a pair that an unkeyed fold of their words takes for one.
+    #[test]
+    fn ipv6_addresses_that_differ_have_different_hashes() {
+        let address = |text: &str| text.parse::<Ipv6Addr>().unwrap().to_bits();
+        let (one, peer) = (address("2001:db8:1:2::10"), address("2001:db8::1"));
+        let mut random = Random::from_seed(1 << 40);
+        let flipped = (0..128).flat_map(|bit| (0..=bit).map(move |to| one ^ (1 << bit | 1 << to)));
+        for other in flipped.chain([address("2001:db8:aaaa:bbbb::b9bb:abba")]) {
+            let key = u64::from(random.draw()) << 32 | u64::from(random.draw()) | 1;
+            assert_ne!(hashes(one, peer, key)[0], hashes(other, peer, key)[0], "{other:x}");
+            assert_ne!(hashes(peer, one, key)[0], hashes(peer, other, key)[0], "{other:x}");
+            assert_eq!(hashes(other, peer, key)[0], hashes(peer, other, key)[1], "{other:x}");
+            assert_ne!(Address::from(one).hash(key), Address::from(other).hash(key), "{other:x}");
+        }
     }
 }

@@ -43,6 +43,8 @@ pub struct Address {
 }
 
 impl Address {
+    pub const UNSPECIFIED: Self = Self { high: 0, low: 0 };
+
     pub(crate) fn masked(self, mask: Self) -> Self {
         Self { high: self.high & mask.high, low: self.low & mask.low }
     }

@@ -7,7 +7,7 @@ pub(crate) mod ethernet;
 mod hash;
 pub(crate) mod ip;
 pub(crate) mod transport;
-pub(crate) mod tunnel;
+pub mod tunnel;
 pub(crate) mod tuple;
 
 pub use bytes::Bytes;

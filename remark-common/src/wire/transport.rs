@@ -9,7 +9,7 @@ const ROUTING: u8 = 43;
 pub const FRAGMENT: u8 = 44;
 const AUTHENTICATION: u8 = 51;
 pub const ICMPV6: u8 = 58;
-const DESTINATION_OPTIONS: u8 = 60;
+pub const DESTINATION_OPTIONS: u8 = 60;
 const MAX_EXTENSION_HEADERS: u32 = 4;
 
 pub const UDP_BYTES: u32 = 8;

@@ -1,50 +1,101 @@
-//! The tunnels of overlay networks: IP in IP (RFC 2003, RFC 2473), VXLAN (RFC 7348) and Geneve (RFC 8926).
+//! Tunnels whose inner packet can be read: IP in IP (RFC 2003, RFC 2473), GRE (RFC 2784, RFC 2890), VXLAN
+//! (RFC 7348) and Geneve (RFC 8926). Also WireGuard, whose inner packet cannot.
 
 use super::ethernet;
-use super::ip::Ip;
-use super::transport::{UDP, UDP_BYTES};
+use super::ip::{Ip, Version};
+use super::transport::{DESTINATION_OPTIONS, Transport, UDP, UDP_BYTES};
 
 const IPV4_IN_IP: u8 = 4;
 const IPV6_IN_IP: u8 = 41;
+const GRE: u8 = 47;
 const VXLAN_PORT: u16 = 4789;
 /// Linux's default, from before that one was assigned. flannel and Cilium use it.
 const OLD_VXLAN_PORT: u16 = 8472;
 const GENEVE_PORT: u16 = 6081;
 /// Of VXLAN, and of Geneve without options.
 const HEADER_BYTES: u32 = 8;
+/// The destination options that hold a limit on encapsulation. Linux adds them by default (RFC 2473, 5.1).
+const LIMIT_OPTION_BYTES: u32 = 8;
+
+/// GRE's flags for a checksum and for a key, each of which adds a word. Any other flag is a sequence
+/// number or another version. Such packets must keep their order, and so stay one flow.
+const GRE_CHECKSUM: u16 = 0x8000;
+const GRE_KEY: u16 = 0x2000;
+/// In the place of an EtherType: GRE carries a whole Ethernet frame.
+const BRIDGED_ETHERNET: u16 = 0x6558;
+/// The first word of a WireGuard packet that carries data, in two halves.
+const WIREGUARD_DATA: [u16; 2] = [0x0400, 0];
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Tunnel {
     Ip,
+    Gre,
     Vxlan,
     Geneve,
 }
 
 impl Tunnel {
-    pub fn of(ip: &Ip) -> Option<Self> {
-        let next = ip.next_header();
-        match next.protocol {
-            _ if next.is_later_fragment => None,
-            IPV4_IN_IP | IPV6_IN_IP => Some(Self::Ip),
-            UDP => match next.ports(ip.bytes)?[1] {
-                VXLAN_PORT | OLD_VXLAN_PORT => Some(Self::Vxlan),
-                GENEVE_PORT => Some(Self::Geneve),
-                _ => None,
-            },
+    /// By the protocol after IP, and for UDP by the destination port.
+    pub fn named_by(protocol: u8, port: u16) -> Option<Self> {
+        match (protocol, port) {
+            (IPV4_IN_IP | IPV6_IN_IP, _) => Some(Self::Ip),
+            (GRE, _) => Some(Self::Gre),
+            (UDP, VXLAN_PORT | OLD_VXLAN_PORT) => Some(Self::Vxlan),
+            (UDP, GENEVE_PORT) => Some(Self::Geneve),
             _ => None,
         }
     }
 
+    pub fn of(ip: &Ip) -> Option<Self> {
+        let next = carried_by(ip).filter(|next| !next.is_later_fragment)?;
+        Self::named_by(next.protocol, next.ports(ip.bytes).map_or(0, |ports| ports[1]))
+    }
+
     /// Where the IP header inside `ip` starts.
     pub fn inner_offset(self, ip: &Ip) -> Option<u32> {
-        let payload = ip.next_header().offset;
-        let option_words = match self {
+        let payload = carried_by(ip)?.offset;
+        let frame = match self {
             Self::Ip => return Some(payload),
-            Self::Vxlan => 0,
-            Self::Geneve => ip.bytes.u16(payload + UDP_BYTES)? >> 8 & 0x3f,
+            Self::Gre => {
+                let header = ip.bytes.header::<4>(payload)?;
+                let (flags, carried) = (header.u16::<0>(), header.u16::<2>());
+                (flags & !(GRE_CHECKSUM | GRE_KEY) == 0).then_some(())?;
+                let words =
+                    1 + u32::from(flags & GRE_CHECKSUM != 0) + u32::from(flags & GRE_KEY != 0);
+                if carried != BRIDGED_ETHERNET {
+                    return is_ip(carried).then_some(payload + 4 * words);
+                }
+                payload + 4 * words
+            }
+            Self::Vxlan => payload + UDP_BYTES + HEADER_BYTES,
+            Self::Geneve => {
+                let option_words = ip.bytes.u16(payload + UDP_BYTES)? >> 8 & 0x3f;
+                payload + UDP_BYTES + HEADER_BYTES + 4 * u32::from(option_words)
+            }
         };
-        let frame = payload + UDP_BYTES + HEADER_BYTES + 4 * u32::from(option_words);
         let offset = frame + ethernet::HEADER_BYTES;
-        matches!(ip.bytes.u16(offset - 2)?, ethernet::IPV4 | ethernet::IPV6).then_some(offset)
+        is_ip(ip.bytes.u16(offset - 2)?).then_some(offset)
     }
+}
+
+/// Whether the packet looks like WireGuard's data. It may use any port.
+pub fn is_wireguard(ip: &Ip) -> bool {
+    let next = ip.next_header();
+    let start = ip.bytes.header::<4>(next.offset + UDP_BYTES).filter(|_| next.protocol == UDP);
+    start.is_some_and(|it| [it.u16::<0>(), it.u16::<2>()] == WIREGUARD_DATA)
+}
+
+fn is_ip(ethertype: u16) -> bool {
+    matches!(ethertype, ethernet::IPV4 | ethernet::IPV6)
+}
+
+/// The header after `ip`, and after a limit on encapsulation if it has one.
+fn carried_by(ip: &Ip) -> Option<Transport> {
+    let next = ip.next_header();
+    if ip.version == Version::V4 || next.protocol != DESTINATION_OPTIONS {
+        return Some(next);
+    }
+    let [protocol, more_words] = ip.bytes.u16(next.offset)?.to_be_bytes();
+    let offset = next.offset + LIMIT_OPTION_BYTES;
+    (more_words == 0).then_some(Transport { offset, protocol, ..next })
 }

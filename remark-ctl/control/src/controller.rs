@@ -5,9 +5,9 @@ use std::time::Duration;
 use remark_common::bucket::Budget;
 use remark_common::chance::Hazard;
 use remark_common::lane::L4S_SHARE;
-use remark_common::params::fair::LEVEL_BITS;
 use remark_common::params::value::Table;
 use remark_common::params::{Features, Flags, Params, Quantum};
+use remark_common::rule::LEVEL_BITS;
 use remark_common::state::circuit::groups_for;
 use remark_types::Framing;
 
@@ -16,7 +16,7 @@ use crate::fair::{FairSteering, Inside};
 use crate::index::FuturePath;
 use crate::l4s::L4s;
 use crate::law::{Law, Period, Price};
-use crate::link::{Direction, FRAME_BYTES, Queue};
+use crate::link::{FRAME_BYTES, Queue};
 use crate::measure::Measured;
 use crate::overload::{Drops, Overload};
 use crate::sample::{Sample, probability_of};
@@ -96,7 +96,7 @@ impl Controller {
             self.law.step(&mut self.price, &period);
         }
         if is_fair {
-            self.fair.step(&period, self.law.rho(), self.price.exponent, &self.settings.classes);
+            self.fair.step(&period, &self.settings);
         }
     }
 
@@ -114,7 +114,9 @@ impl Controller {
         let is_long = self.delay > (2.0 * link.working_target()).max(LEAST_LONG_QUEUE);
         let is_linear = value.as_ref().is_some_and(|value| value.weighting == Weighting::Linear);
         let fair = if is_fair {
-            self.fair.params(*fairness, link, self.quantum(), classes, accounts.clone())
+            let is_given = self.is_pinned() || !self.law.leaves_price_to_flows();
+            let given_level = if is_given { self.price.exponent.sqrt() } else { 0.0 };
+            self.fair.params(&self.settings, given_level, accounts.clone())
         } else {
             Default::default()
         };
@@ -123,7 +125,6 @@ impl Controller {
                 .with(Flags::STEERED, !self.is_pinned())
                 .with(Flags::SPACE_DROPS, is_protected)
                 .with(Flags::NAT, fairness.nat)
-                .with(Flags::DOWNLOAD, self.settings.direction == Some(Direction::Download))
                 .with(Flags::INSIDE_DESTINATION, fairness.inside == Inside::Destination)
                 .with(Flags::LANES, has_lanes)
                 .with(Flags::LONG_QUEUE, has_lanes && is_long),
@@ -140,7 +141,7 @@ impl Controller {
                 classes,
                 self.measured.delay,
                 self.price.level,
-                fair.bulk_credit_bytes,
+                fair.brief.link.mean_debt(),
                 accounts.clone(),
             ),
             mlp: mlp.as_ref().map(|mlp| mlp.params(self.price.value)).unwrap_or_default(),
@@ -177,9 +178,7 @@ impl Controller {
 
     /// The rate under which a flow, or under `hosts` a host, has no price. In bytes per second.
     pub fn fair_rate(&self) -> Option<f64> {
-        let link = &self.settings.link;
-        let rate = self.fair.bytes_per_second.min(link.rate.bytes_per_second());
-        self.settings.is_fair().then_some(rate)
+        self.settings.is_fair().then(|| self.fair.fair_rate(&self.settings.link))
     }
 
     /// Estimates, in seconds, of how long an L4S packet waits and how long a classic one does.

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use remark_common::bucket::Budget;
 use remark_common::lane::L4S_SHARE;
-use remark_common::params::fair::LEVEL_BITS;
 use remark_common::params::l4s::{CREDIT_BITS, L4sParams};
+use remark_common::rule::LEVEL_BITS;
 use remark_types::choice;
 
 use crate::class::Class;

@@ -11,7 +11,6 @@ use crate::virtual_queue::VirtualQueue;
 /// The packet size of the papers. Counting bytes in this unit keeps small packets from weighing as
 /// much as large ones.
 pub const PACKET_BYTES: f64 = 1000.0;
-const SHORT_MEMORY: Duration = Duration::from_secs(1);
 const MISMATCH_MEMORY: Duration = Duration::from_millis(15);
 
 #[derive(Default)]
@@ -24,8 +23,6 @@ pub struct Measured {
     pub mismatch: f64,
     /// The seconds of the last period in which the link had nothing to send.
     pub unused: f64,
-    /// The share of the rate that new flows have lately sent through the fair price's short lane.
-    pub short_share: f64,
     pub l4s: L4sTraffic,
     /// The queue of that slower link.
     phantom: VirtualQueue,
@@ -52,8 +49,6 @@ impl Measured {
         let weight = sample.weight(MISMATCH_MEMORY.div_f64(link.relative_pace()));
         self.mismatch += weight * (growth / sample.elapsed.as_secs_f64() - self.mismatch);
         self.delay = delay;
-        let short_share = sample.counted.short_bytes as f64 / rate.bytes_in(sample.elapsed);
-        self.short_share += sample.weight(SHORT_MEMORY) * (short_share - self.short_share);
         self.l4s.add(sample, link);
     }
 }

@@ -14,12 +14,16 @@ const MEMORY: Duration = Duration::from_millis(500);
 const MOST: f64 = 0.2;
 /// The shaper changes only in such steps.
 const STEP: f64 = 0.01;
+/// It keeps each rate for this long. The kernel refills its bucket at every change, so a shaper that
+/// changed in each period would pass more than the line carries.
+const HOLD: Duration = Duration::from_millis(200);
 
 /// As shares of the line.
 #[derive(Default)]
 pub struct Waste {
     average: f64,
     set_aside: f64,
+    held_for: Duration,
 }
 
 impl Waste {
@@ -40,8 +44,9 @@ impl Waste {
         let share = sample.dropped_bytes / line.bytes_in(sample.elapsed).max(1.0);
         self.average += sample.weight(MEMORY) * (share - self.average);
         let wanted = self.average.min(MOST);
-        if (wanted - self.set_aside).abs() > 0.75 * STEP {
-            self.set_aside = (wanted / STEP).round() * STEP;
+        self.held_for += sample.elapsed;
+        if self.held_for >= HOLD && (wanted - self.set_aside).abs() > 0.75 * STEP {
+            (self.set_aside, self.held_for) = ((wanted / STEP).round() * STEP, Duration::ZERO);
         }
     }
 

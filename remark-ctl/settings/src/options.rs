@@ -68,7 +68,7 @@ declare! {
         flag(num_args = 0..=1, default_missing_value = "on", hide_possible_values = true, allow_hyphen_values = false);
     /// How circuits share a full link or node
     sharing "sharing" "HOW": Sharing = "plans", scope Scope::Subscribers;
-    /// Look for a subscriber's address inside VXLAN, Geneve and IP-in-IP packets too
+    /// Look for a subscriber's address inside VXLAN, Geneve, GRE and IP-in-IP packets too
     tunnels "tunnels" "on|off": Switch = "off", scope Scope::Subscribers,
         flag(num_args = 0..=1, default_missing_value = "on", hide_possible_values = true, allow_hyphen_values = false);
     /// Give the metrics series for this many of the busiest circuits, up to 10000

@@ -6,17 +6,24 @@ use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
+pub fn allowed_cpus() -> Vec<usize> {
+    let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap();
+    (0..CpuSet::count()).filter(|cpu| allowed.is_set(*cpu).unwrap()).collect()
+}
+
+pub fn pin_to(cpu: usize) {
+    let mut only = CpuSet::new();
+    only.set(cpu).and_then(|()| sched_setaffinity(Pid::from_raw(0), &only)).unwrap();
+}
+
 /// Keeps this thread and all that it starts on one CPU. veth queues packets per CPU, so traffic on
 /// several gets reordered, and a sender takes that for loss.
 pub fn stay_on_one_cpu() {
-    let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap();
-    let cpus: Vec<_> = (0..CpuSet::count()).filter(|cpu| allowed.is_set(*cpu).unwrap()).collect();
+    let cpus = allowed_cpus();
     // The tests of a group that run side by side have different slots, and so get different CPUs.
     let slot =
         std::env::var("NEXTEST_TEST_GROUP_SLOT").ok().and_then(|it| it.parse::<usize>().ok());
-    let mut only = CpuSet::new();
-    only.set(slot.map_or_else(|| sched_getcpu().unwrap(), |slot| cpus[slot % cpus.len()])).unwrap();
-    sched_setaffinity(Pid::from_raw(0), &only).unwrap();
+    pin_to(slot.map_or_else(|| sched_getcpu().unwrap(), |slot| cpus[slot % cpus.len()]));
 }
 
 /// One CPU that also never idles, since a virtual one can take milliseconds to wake for the shaper.

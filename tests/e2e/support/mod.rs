@@ -12,12 +12,12 @@ use std::process::{Command, Output};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-pub use cpu::{AwakeCpu, stay_on_one_cpu};
+pub use cpu::{AwakeCpu, allowed_cpus, pin_to, stay_on_one_cpu};
 pub use frames::udp_packet;
 pub use instance::Instance;
 pub use network::{Chain, Node};
 pub use tcp::Bulk;
-pub use traffic::{CE, ECT_0, ECT_1, Family, NOT_ECT};
+pub use traffic::{CE, ECT_0, ECT_1, Family, NOT_ECT, assert_marks};
 
 pub const NOBODY: u32 = 65_534;
 pub const HOOKS: [&str; 3] = ["egress", "ingress", "xdp"];

@@ -142,3 +142,9 @@ impl Flow {
         tally
     }
 }
+
+/// For a chain whose price is certain to signal.
+#[track_caller]
+pub fn assert_marks(chain: &Chain) {
+    assert_eq!(chain.exchange(Family::V4, ECT_0, 50).of(CE), 50);
+}

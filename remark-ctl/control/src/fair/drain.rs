@@ -52,7 +52,7 @@ impl Drain {
         }
     }
 
-    pub fn short_ms(&self, link: &Link) -> u32 {
+    pub fn ahead_ms(&self, link: &Link) -> u32 {
         if self.ahead_bytes[0] == 0.0 {
             silence_ms(Duration::ZERO, link)
         } else {

@@ -7,6 +7,8 @@
 use std::any::Any;
 use std::time::Duration;
 
+use remark_common::rule::LEVEL_BITS;
+
 use crate::law::{Law, LawKind, Period, Price};
 use crate::link::{Link, Queue};
 use crate::measure::Measured;
@@ -26,45 +28,18 @@ pub const KIND: LawKind = LawKind {
     },
 };
 
-/// A high base means small windows, which answer quickly and need large steps. So the gains grow with it.
-struct Gains {
-    /// Level per second of excess delay, and the share by which that grows per unit of base.
-    proportional: f64,
-    proportional_growth: f64,
-    /// Level per second, per second of excess delay: at a base of 0, and per unit of base.
-    integral: f64,
-    integral_per_base: f64,
-    /// The base decays by this factor of e per second of unused link.
-    idle_decay: f64,
-}
-
-/// The first is about the most that a 200 ms path bears.
-const ONE_PRICE: Gains = Gains {
-    proportional: 4.0,
-    proportional_growth: 0.0,
-    integral: 6.0,
-    integral_per_base: 45.0,
-    idle_decay: 2.3,
-};
-/// Signals go only to flows that are ahead, and evenly, so the price can follow the queue more closely.
-/// The base must not wind up for flows that their own debt holds.
-const FAIR_PRICE: Gains = Gains {
-    proportional: 6.0,
-    proportional_growth: 1.3,
-    integral: 3.6,
-    integral_per_base: 4.5,
-    idle_decay: 9.0,
-};
-/// Short transfers come in bursts, on top of the standing queue. Once their first packets are this share
-/// of the link, the queue stands at half the target.
-const BURSTY_SHARE: f64 = 0.02;
+/// Level per second of excess delay. It is about the most that a 200 ms path bears.
+const PROPORTIONAL: f64 = 4.0;
+/// Level per second, per second of excess delay, at a base of 0.
+const INTEGRAL: f64 = 6.0;
+/// What each unit of base adds to that. A high base means small windows, which need large steps.
+const INTEGRAL_PER_BASE: f64 = 45.0;
+/// The base decays by this factor of e per second of unused link.
+const IDLE_DECAY: f64 = 2.3;
 /// L4S flows swing so little that a virtual queue can fill more: the first once they are the share of
 /// the link that follows, and the second when they are alone.
 const L4S_RHOS: [f64; 2] = [0.97, 0.99];
 const SMOOTHING_SHARE: f64 = 0.2;
-/// Beside L4S, classic flows may wait this many targets, since they alone can fill what a cut leaves
-/// unused. With one price for all, that would cost them their share.
-const FAIR_PATIENCE: f64 = 2.0;
 const LEAST_TARGET_SHARE: f64 = 0.2;
 /// The rate mismatch counts as the delay that it would add in this many seconds.
 const LOOKAHEAD: f64 = 0.05;
@@ -91,11 +66,17 @@ struct Auto {
 impl Law for Auto {
     fn step(&mut self, price: &mut Price, period: &Period) {
         self.l4s_share = period.measured.l4s.share;
-        price.level = self.next_level(period);
-        price.exponent = price.level.powi(2);
-        // Under the fair price each flow spaces its own signals.
-        if !period.is_fair {
-            price.exponent = self.spacing.adjust(price.exponent, period.sample).min(MAX_EXPONENT);
+        if period.is_fair {
+            // Each flow has a price of its own. The link's is their mean, from which this law would go on.
+            let Period { sample, .. } = period;
+            let sum = sample.counted.priced_bytes as f64 / f64::from(1 << LEVEL_BITS);
+            price.exponent = (sum / sample.admitted_bytes().max(1.0)).min(MAX_EXPONENT);
+            price.level = price.exponent.sqrt();
+            self.base = price.level;
+        } else {
+            price.level = self.next_level(period);
+            price.exponent =
+                self.spacing.adjust(price.level.powi(2), period.sample).min(MAX_EXPONENT);
         }
         let present = price.exponent / price.ln_phi;
         price.value += period.sample.weight(PRICE_MEMORY) * (present - price.value);
@@ -131,36 +112,35 @@ impl Law for Auto {
         }
     }
 
+    fn leaves_price_to_flows(&self) -> bool {
+        true
+    }
+
     fn overload(&self) -> Option<&Overload> {
         Some(&self.overload)
     }
 }
 
 impl Auto {
-    fn next_level(&mut self, &Period { sample, link, measured, is_fair }: &Period) -> f64 {
-        let (gains, pace) = (if is_fair { FAIR_PRICE } else { ONE_PRICE }, link.relative_pace());
+    fn next_level(&mut self, &Period { sample, link, measured, .. }: &Period) -> f64 {
+        let pace = link.relative_pace();
         let seconds = sample.control_seconds() * pace;
-        let excess = soften((measured.delay - target(link, measured, is_fair)) * pace);
-        let gain = gains.integral + gains.integral_per_base * self.base;
-        let decay = (-gains.idle_decay * measured.unused * pace).exp();
+        let excess = soften((measured.delay - target(link, measured)) * pace);
+        let gain = INTEGRAL + INTEGRAL_PER_BASE * self.base;
+        let decay = (-IDLE_DECAY * measured.unused * pace).exp();
         let least = if self.overload.needs_ceiling() { self.base } else { 0.0 };
         self.base = ((self.base + gain * seconds * excess) * decay).clamp(least, CEILING);
-        let error =
-            excess * (1.0 + gains.proportional_growth * self.base) + LOOKAHEAD * measured.mismatch;
-        (self.base + gains.proportional * error).clamp(0.0, CEILING)
+        (self.base + PROPORTIONAL * (excess + LOOKAHEAD * measured.mismatch)).clamp(0.0, CEILING)
     }
 }
 
 /// The backlog to hold, in seconds of the whole link.
-fn target(link: &Link, measured: &Measured, is_fair: bool) -> f64 {
-    let target =
-        link.working_target() * (1.0 - 0.5 * (measured.short_share / BURSTY_SHARE).min(1.0));
+fn target(link: &Link, measured: &Measured) -> f64 {
     if link.queue != Queue::Shape {
-        return target;
+        return link.working_target();
     }
     // The standing queue drains at what L4S leaves, so fewer bytes make the same delay.
-    let patience = if is_fair { FAIR_PATIENCE } else { 1.0 };
-    target * (patience * (1.0 - measured.l4s.share)).clamp(LEAST_TARGET_SHARE, 1.0)
+    link.working_target() * (1.0 - measured.l4s.share).clamp(LEAST_TARGET_SHARE, 1.0)
 }
 
 fn soften(excess: f64) -> f64 {

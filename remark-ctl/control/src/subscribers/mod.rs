@@ -7,5 +7,6 @@ mod steering;
 mod table;
 
 pub use ranges::flatten;
+pub(crate) use sharing::UNKNOWN_SHARE;
 pub use steering::{Bequest, CircuitUse, Steering, Succession, Totals, Use};
 pub use table::{Both, Capacities, Circuit, Node, Plan, SubscriberTable, Subscribers};

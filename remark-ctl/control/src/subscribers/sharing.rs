@@ -5,7 +5,7 @@ const STEPS: u32 = 22;
 /// Circuits may fill this share of the link, less what the traffic of no circuit takes, up to the second
 /// share. That traffic can have the rest at the link's price.
 const LINK_SHARE: f64 = 0.94;
-const UNKNOWN_SHARE: f64 = 0.1;
+pub const UNKNOWN_SHARE: f64 = 0.1;
 /// From this share on, a real queue holds back the modest circuits, and hides what they want. They are
 /// then given room to double, up to the second share for all together.
 const OVERRUN_SHARE: f64 = 0.98;

@@ -4,7 +4,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use remark_common::params::fair::LEVEL_BITS;
+use remark_common::rule::LEVEL_BITS;
 use remark_common::state::circuit::{Allowance, Circuit, CircuitTable, Tally};
 use remark_types::canonical;
 use remark_types::units::Rate;

@@ -115,7 +115,7 @@ impl InstalledLink {
         // A NIC reports no speed until it has a carrier again.
         let rate = given.rate.or_else(|| interface.speed()).or(self.survey.found.rate);
         self.survey = survey(&Options { rate, ..given.clone() }, &interface, &mut netlink)?;
-        let settings = self.resolve_freely(given)?;
+        let settings = self.nat.resolve(&self.survey.found.overridden_by(given))?;
         let mut installation =
             Installation::open(interface, netlink, &settings, &mut self.pipeline, sentry)?;
         installation.circuits = self.installation.circuits.clone();
@@ -264,15 +264,11 @@ impl InstalledLink {
                 old.link.queue
             ))
         );
-        let new = self.resolve_freely(given)?;
+        let new = self.nat.resolve(&new)?;
         if self.is_attached() {
             require_fq(&new, self.interface())?;
         }
         Ok(new)
-    }
-
-    fn resolve_freely(&self, given: &Options) -> Result<Settings> {
-        self.nat.resolve(&self.survey.found.overridden_by(given))
     }
 
     /// The slow part of a change to the settings `new`, for another thread: their table of subscribers, if

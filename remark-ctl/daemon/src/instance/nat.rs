@@ -1,18 +1,23 @@
-//! Tells the packet path which host is behind NAT.
+//! Tells the packet path which host is behind NAT, and which tunnels end on this machine.
 
 use std::cell::OnceCell;
 use std::io;
 
 use anyhow::Result;
+use remark_common::state::OWN_TUNNEL;
 use remark_common::wire::Tuple;
+use remark_common::wire::tunnel::Tunnel;
 use remark_control::{Fair, Fairness, Inside, Settings};
 use remark_linux::bpf::Questions;
-use remark_linux::link::Conntrack;
+use remark_linux::link::{Conntrack, OwnAddresses};
 use remark_settings::Options;
 
-/// Opened when settings first need it, since that makes the kernel load a module.
 #[derive(Default)]
-pub struct Nat(OnceCell<io::Result<Conntrack>>);
+pub struct Nat {
+    /// Opened when settings first need it, since that makes the kernel load a module.
+    conntrack: OnceCell<io::Result<Conntrack>>,
+    own: OwnAddresses,
+}
 
 impl Nat {
     /// The settings that `options` come to on this kernel.
@@ -41,17 +46,25 @@ impl Nat {
 
     /// A flow that conntrack does not know keeps the address that it shows.
     pub fn answer(&mut self, fairness: Fairness, questions: &mut Questions) -> Result<()> {
-        let Some(Ok(conntrack)) = self.0.get_mut().filter(|_| fairness.nat) else { return Ok(()) };
+        let Some(Ok(conntrack)) = self.conntrack.get_mut().filter(|_| fairness.nat) else {
+            return Ok(());
+        };
         questions.answer(|tuple: &Tuple| {
             let mut inward = tuple.ends();
             if fairness.inside == Inside::Source {
                 inward.reverse();
             }
-            conntrack.receiver(tuple.protocol, inward).ok().flatten().unwrap_or(inward[1].ip())
+            let shown = inward[1].ip();
+            let Ok(receiver) = conntrack.receiver(tuple.protocol, inward) else {
+                return shown.into();
+            };
+            let owner = receiver.unwrap_or(shown);
+            let is_tunnel = Tunnel::named_by(tuple.protocol, tuple.ports[1]).is_some();
+            if is_tunnel && self.own.contains(owner) { OWN_TUNNEL } else { owner.into() }
         })
     }
 
     fn is_missing_for(&self, settings: &Settings) -> bool {
-        settings.fairness.nat && self.0.get_or_init(Conntrack::open).is_err()
+        settings.fairness.nat && self.conntrack.get_or_init(Conntrack::open).is_err()
     }
 }

@@ -68,7 +68,10 @@ impl Shaping {
         }
         let admitted =
             old.map_or(0, |old| old.longest_new_packet_bytes().min(Shaper::MAX_PACKET_BYTES));
-        let leftover_bytes = shaper.leftover_bytes.max(admitted);
+        // Each change refills the bucket, so none is made for packets that fit the new one anyway.
+        let leftover_bytes = Some(shaper.leftover_bytes.max(admitted))
+            .filter(|bytes| *bytes > shaper.longest_new_packet_bytes())
+            .unwrap_or(0);
         self.apply(Shaper { leftover_bytes, ..shaper }, Repair::Gentle, device, netlink)
     }
 

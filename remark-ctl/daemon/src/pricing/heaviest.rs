@@ -6,7 +6,7 @@ use std::net::IpAddr;
 
 use anyhow::Result;
 use remark_common::lane::Lane;
-use remark_common::params::fair::HELD_EXCESS;
+use remark_common::rule::Level;
 use remark_common::state::Heavy;
 use remark_control::{Controller, Fair, Inside};
 use remark_linux::bpf::Controls;
@@ -29,7 +29,8 @@ pub fn read(
     let mut sums: BTreeMap<IpAddr, (u64, f64)> = BTreeMap::new();
     for (heavy, rate) in &flows {
         let sum = sums.entry(host_of(heavy)).or_default();
-        *sum = (sum.0 + rate, sum.1 + *rate as f64 * controller.price_at_level(heavy.level));
+        *sum =
+            (sum.0 + rate, sum.1 + *rate as f64 * controller.price_at_level(heavy.level.fixed()));
     }
     // Only `--fair hosts` counts each host by itself.
     let mut rates: BTreeMap<_, _> = sums.iter().map(|(address, sum)| (*address, sum.0)).collect();
@@ -46,10 +47,10 @@ pub fn read(
             host: host_of(heavy),
             protocol: heavy.tuple.protocol,
             rate_bps: rate * 8,
-            price: controller.price_at_level(heavy.level),
+            price: controller.price_at_level(heavy.level.fixed()),
             sparse: Lane::of(heavy.lane as u8) == Lane::Fast,
             l4s: Lane::of(heavy.lane as u8) == Lane::L4s,
-            held: heavy.excess >= HELD_EXCESS,
+            held: heavy.level >= Level::HELD,
         }
     };
     let (mut flows, mut hosts): (Vec<_>, Vec<_>) =

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use remark_common::bucket::Budget;
 use remark_common::chance::Chance;
-use remark_common::params::fair::{FairBrief, FairParams, LEVEL_BITS, MAX_SLOPE};
 use remark_common::params::value::Table;
 use remark_common::params::{Flags, Overload, Params, Quantum};
+use remark_common::rule::{Load, Tally};
 use remark_common::runtime::Verdict;
 use remark_control::subscribers::{
     Both, Circuit, Plan, Steering, SubscriberTable, Subscribers, flatten,
@@ -99,12 +99,13 @@ impl Setup {
             params.quantum = Quantum::of_bytes(400);
         }
         if settings.is_fair() {
-            // A few packets then take a flow through every lane and price, and newcomers past their budget.
-            let (slope, scale) = (MAX_SLOPE, 4 << LEVEL_BITS);
-            let brief = FairBrief { slope, scale, short_bytes: 600, sparse_bytes: 300 };
-            let newcomers = Budget::new(3e4, Duration::from_millis(500));
-            let clock = 100 * number as u32;
-            params.fair = FairParams { brief, newcomers, clock, credit_bytes: 700, ..params.fair };
+            // A few packets then take a flow through every lane and price, and new flows into debt.
+            let fair = &mut params.fair;
+            let (tally, load) =
+                (Tally { bytes: 3_000, debts: 3_000_000 }, Load { wait_us: 50_000, room_bytes: 0 });
+            fair.brief.link.advance(tally, load, 100 * number as u32, &fair.allowance.timing);
+            fair.brief.sparse_bytes = 300;
+            (fair.allowance.credit_bytes, fair.allowance.head_start_bytes) = (700, 700);
         }
         // The kernel's clock is not ours, so no packet may wait in the L4S queue.
         params.l4s.service = Budget::default();

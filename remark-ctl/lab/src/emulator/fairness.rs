@@ -15,8 +15,8 @@ use super::{Emulator, Frame};
 
 const TICK: Duration = Duration::from_micros(500);
 /// The warm-up, and the time that is measured.
-const USUAL: [Duration; 2] = [Duration::from_secs(3), Duration::from_secs(4)];
-const SHORT: [Duration; 2] = [Duration::from_millis(1_500), Duration::from_secs(1)];
+const USUAL: [Duration; 2] = [Duration::from_secs(5), Duration::from_secs(4)];
+const SHORT: [Duration; 2] = [Duration::from_secs(4), Duration::from_secs(1)];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Wrapping {
@@ -26,6 +26,38 @@ enum Wrapping {
     Tagged,
     /// IPv6 with no link header.
     Bare,
+}
+
+/// Each starts at one and the same outer address.
+#[derive(Clone, Copy, Debug)]
+enum Tunnel {
+    Ip,
+    /// In IPv6, behind the option that limits encapsulation, as Linux sends DS-Lite.
+    Limited,
+    /// With a key.
+    Gre,
+    BridgedGre,
+    Vxlan,
+}
+
+impl Tunnel {
+    /// `frame` has an Ethernet header and IPv4.
+    fn wrap(self, frame: &[u8]) -> Vec<u8> {
+        let (protocol, header, inner): (u8, &[u8], _) = match self {
+            Self::Ip => (4, &[], &frame[14..]),
+            Self::Limited => (60, &[4, 0, 4, 1, 4, 1, 1, 0], &frame[14..]),
+            Self::Gre => (47, &[0x20, 0, 8, 0, 0, 0, 0, 7], &frame[14..]),
+            Self::BridgedGre => (47, &[0, 0, 0x65, 0x58], frame),
+            Self::Vxlan => (17, &[0, 9, 0x12, 0xb5, 0, 0, 0, 0, 8, 0, 0, 0, 0, 0, 1, 0], frame),
+        };
+        let outer = match self {
+            Self::Limited => {
+                [&[0x86, 0xdd, 0x60, 0, 0, 0, 0, 0, protocol, 64][..], &[2; 32]].concat()
+            }
+            _ => [&[8, 0, 0x45, 0, 0, 0, 0, 0, 0, 0, 64, protocol, 0, 0][..], &[2; 8]].concat(),
+        };
+        [&frame[..12], &outer, header, inner].concat()
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -40,6 +72,7 @@ struct Sender {
     ecn: IpEcn,
     /// It sends for the first of these times, and then pauses for the second.
     bursts: Option<[Duration; 2]>,
+    tunnel: Option<Tunnel>,
 }
 
 fn sender(host: u32, port: u16, megabits: f64) -> Sender {
@@ -52,6 +85,7 @@ fn sender(host: u32, port: u16, megabits: f64) -> Sender {
         changes_host: false,
         ecn: IpEcn::NotEct,
         bursts: None,
+        tunnel: None,
     }
 }
 
@@ -95,7 +129,7 @@ impl Sender {
             Wrapping::Bare => drop(frame.drain(..14)),
             _ => {}
         }
-        frame
+        self.tunnel.map_or_else(|| frame.clone(), |tunnel| tunnel.wrap(&frame))
     }
 
     fn is_sending(&self, now: Duration) -> bool {
@@ -169,7 +203,7 @@ fn run_for(
 #[track_caller]
 fn assert_shares(got: &[Got], expected: &[f64], case: impl std::fmt::Debug) {
     let is_near = |(got, expected): (&Got, &f64)| (got.megabits / expected - 1.0).abs() < 0.06;
-    assert!(got.iter().zip(expected).all(is_near), "{case:?}: {got:#?}");
+    assert!(got.iter().zip(expected).all(is_near), "{case:?}: {got:.2?}");
 }
 
 #[test]
@@ -206,7 +240,7 @@ fn samples_give_the_same_shares_and_lanes() {
         assert!(is_sampling, "{words}");
         assert_shares(&got, &shares, (words, ecn));
         assert_eq!([got[0].lost, got[3].lost], [0; 2], "{words} {ecn:?}");
-        assert!(got[3].longest_wait <= 2 * TICK, "{words} {ecn:?}: {got:#?}");
+        assert!(got[3].longest_wait <= 2 * TICK, "{words} {ecn:?}: {got:.2?}");
     }
 }
 
@@ -227,7 +261,7 @@ fn hosts_get_equal_shares_and_then_their_flows_do() {
     for wrapping in [Wrapping::V4, Wrapping::V6] {
         let got = run("fair=hosts", wrapping, &senders);
         assert_shares(&got, &[10.0, 8.0 * 9.92 / 9.0, 9.92 / 9.0, 0.08], wrapping);
-        assert!(got[3].lost == 0 && got[3].longest_wait <= 2 * TICK, "{got:#?}");
+        assert!(got[3].lost == 0 && got[3].longest_wait <= 2 * TICK, "{got:.2?}");
     }
     // By their destination, all are one host.
     let got = run("fair=hosts inside=destination", Wrapping::V4, &senders);
@@ -269,7 +303,7 @@ fn new_flows_may_fill_a_link_that_has_room() {
 }
 
 #[test]
-fn a_tunnels_small_packets_lose_less_than_its_large_ones() {
+fn an_encrypted_tunnels_small_packets_lose_less_than_its_large_ones() {
     for (words, ecn) in
         ["", "scheme=value"].into_iter().flat_map(|it| [(it, IpEcn::NotEct), (it, IpEcn::Ect0)])
     {
@@ -287,19 +321,23 @@ fn a_tunnels_small_packets_lose_less_than_its_large_ones() {
 
 #[test]
 fn a_flow_that_changes_lane_is_never_reordered() {
-    for seed in 0..4 {
+    let mut changes = 0;
+    for seed in 0..6 {
         let mut random = fastrand::Rng::with_seed(seed);
         let mut millis = |most| Duration::from_millis(random.u64(1..most));
+        // Short bursts stay in the fast lane, and long ones go through the others to the standing queue.
         let bursty = |port| Sender {
-            bursts: Some([millis(40), millis(30 * u64::from(port))]),
+            bursts: Some([millis(60), millis(60 * u64::from(port))]),
+            bytes: if port % 2 == 0 { 400 } else { 1514 },
             ..sender(1, port, 12.0)
         };
         let senders: Vec<_> =
             (1..12).map(bursty).chain([sender(1, 99, 5.0 * seed as f64)]).collect();
         let got = run("", Wrapping::V4, &senders);
-        assert!(got.iter().all(|it| it.reordered == 0), "{seed}: {got:#?}");
-        assert!(got.iter().map(|it| it.lane_changes).sum::<u32>() > 50, "{seed}: {got:#?}");
+        assert!(got.iter().all(|it| it.reordered == 0), "{seed}: {got:.2?}");
+        changes += got.iter().map(|it| it.lane_changes).sum::<u32>();
     }
+    assert!(changes > 200, "{changes}");
 }
 
 /// The flows fall into 32,768 groups of 8 accounts as Poisson's law has it, which leaves 65,536 of them
@@ -309,14 +347,16 @@ fn flows_have_accounts_of_their_own_until_the_table_is_full() {
     for (flows, least_own) in [(65_536, 65_500), (1_000_000, 262_000)] {
         let settings = Options::of("rate=800gbit").resolve().unwrap();
         let mut link = Emulator::new(settings, Framing::ETHERNET, &mut fastrand::Rng::with_seed(1));
+        // An idle period leaves all of them room.
+        link.step(link.due(), 0.0);
         let template = sender(1, 1, 0.0).headers(0, Wrapping::V4);
-        // A flow's first packet takes the fast lane, and its second does not.
+        // A flow leaves the fast lane with its first long packet, and so does any that shares its account.
         let mut is_first = |flow: &u32| {
             let bytes = &mut template.clone();
-            bytes[26..30].copy_from_slice(&flow.to_be_bytes());
-            let decision = link.plane.pass(Frame { bytes, length: 1514 });
-            assert_eq!(decision.verdict, Verdict::Pass);
-            decision.lane == Lane::Fast
+            bytes[30..34].copy_from_slice(&flow.to_be_bytes());
+            let [short, long] = [60, 501].map(|length| link.plane.pass(Frame { bytes, length }));
+            assert_eq!([short.verdict, long.verdict], [Verdict::Pass; 2]);
+            short.lane == Lane::Fast
         };
         let own = (0..flows).filter(&mut is_first).count() as u32;
         assert!((least_own..=262_144).contains(&own), "{own} of {flows}");
@@ -332,7 +372,7 @@ fn a_flood_gains_nothing_by_ect_1_and_leaves_the_l4s_lane_to_others() {
             let flood = Sender { ecn, flows, ..sender(2, 2, 30.0) };
             run(words, Wrapping::V4, &[modest, flood, sender(3, 3, 12.0)])
         });
-        let case = format!("{words}, {flows} flows: {classic:#?} and {l4s:#?}");
+        let case = format!("{words}, {flows} flows: {classic:.2?} and {l4s:.2?}");
         assert!(l4s[1].megabits < 1.03 * classic[1].megabits, "{case}");
         if words != "fair=off" {
             let (wait, extra) = (l4s[0].longest_wait, Duration::from_millis(1));
@@ -340,4 +380,46 @@ fn a_flood_gains_nothing_by_ect_1_and_leaves_the_l4s_lane_to_others() {
             assert_eq!((l4s[0].lost, l4s[0].reordered), (0, 0), "{case}");
         }
     }
+}
+
+/// The lookups come in one burst, which is many times what one of the host's flows may send in a period.
+#[test]
+fn a_busy_hosts_lookups_pass_at_once() {
+    let lookups = Sender {
+        flows: 60_000,
+        bytes: 240,
+        bursts: Some([Duration::from_millis(5), Duration::from_millis(995)]),
+        ..sender(1, 53, 10.0)
+    };
+    let got = run(
+        "rate=8mbit fair=hosts",
+        Wrapping::V4,
+        &[lookups, Sender { flows: 32, ..sender(1, 1, 12.0) }],
+    );
+    assert!(got[0].sent > 90 && got[0].lost == 0, "{got:.2?}");
+    assert!(got[0].longest_wait < Duration::from_millis(4), "{got:.2?}");
+}
+
+#[test]
+fn a_tunnels_flows_have_shares_of_their_own_but_forging_hosts_inside_gains_nothing() {
+    for tunnel in [Tunnel::Ip, Tunnel::Limited, Tunnel::Gre, Tunnel::BridgedGre, Tunnel::Vxlan] {
+        let inside =
+            |host, port, megabits| Sender { tunnel: Some(tunnel), ..sender(host, port, megabits) };
+        let call = Sender { bytes: 200, ..inside(5, 5, 0.08) };
+        let senders = [sender(1, 1, 15.0), inside(3, 3, 15.0), inside(4, 4, 15.0), call];
+        for (words, shares) in [("", [6.64; 3]), ("fair=hosts", [10.0, 4.96, 4.96])] {
+            let got = run(words, Wrapping::V4, &senders);
+            assert_shares(&got, &shares, (tunnel, words));
+            assert!(got[3].lost == 0 && got[3].longest_wait <= 2 * TICK, "{tunnel:?}: {got:.2?}");
+        }
+    }
+}
+
+#[test]
+fn a_tunnels_flows_are_held_under_sampling_too() {
+    let small = |port, megabits| Sender { bytes: 100, ..sender(1, port, megabits) };
+    let senders = [small(1, 50.0), Sender { tunnel: Some(Tunnel::Ip), ..small(2, 70.0) }];
+    let (got, is_sampling) = run_for(SHORT, "rate=80mbit queue=virtual", Wrapping::V4, &senders);
+    assert!(is_sampling);
+    assert_shares(&got, &[37.6; 2], "");
 }

@@ -8,12 +8,13 @@ use remark_common::lane::Lane;
 use remark_common::params::value::Table;
 use remark_common::params::{Brief, CLASS_ACCOUNTS, Feature, Features, Params, Ring, Sieve};
 use remark_common::pipeline;
+use remark_common::rule::Account;
 use remark_common::runtime::{Event, Host, Packet, Runtime, Verdict};
 use remark_common::state::circuit::{ACTIVITY_GROUP, AddressRange};
 use remark_common::state::{
-    ACCOUNTS, Account, Batches, Circuit, CircuitFlows, ClassCounters, Counters, CpuState,
-    HEAVIEST_GROUPS, Heaviest, KnownAddresses, LISTED_FLOWS, ListedFlow, MAX_PEERS, Meters, Owners,
-    Peer, Question, Shared,
+    ACCOUNTS, Batches, Circuit, CircuitFlows, ClassCounters, Counters, CpuState, HEAVIEST_GROUPS,
+    HOST_ACCOUNTS, Heaviest, HostAccount, KnownAddresses, LISTED_FLOWS, ListedFlow, MAX_PEERS,
+    Meters, Owners, Peer, Question, Shared,
 };
 use remark_common::wire::{Address, Bytes};
 
@@ -54,6 +55,7 @@ pub struct Memory {
     classes: Vec<ClassCounters>,
     /// In pages, each made when it is first used: the whole table has 8 MB.
     accounts: Vec<Option<Box<[Account; PAGE_ACCOUNTS]>>>,
+    hosts: BTreeMap<u32, HostAccount>,
     heaviest: Vec<Heaviest>,
     listed: Vec<ListedFlow>,
     tables: Vec<Table>,
@@ -76,6 +78,7 @@ impl Plane {
                 peers: BTreeMap::new(),
                 classes: vec![ClassCounters::default(); CLASS_ACCOUNTS as usize],
                 accounts: vec![None; ACCOUNTS as usize / PAGE_ACCOUNTS],
+                hosts: BTreeMap::new(),
                 heaviest: vec![Heaviest::default(); 2 * HEAVIEST_GROUPS as usize],
                 listed: vec![ListedFlow::default(); LISTED_FLOWS as usize],
                 tables: Vec::new(),
@@ -220,6 +223,10 @@ impl Runtime for Memory {
         let page = self.accounts.get_mut(slot as usize / PAGE_ACCOUNTS)?;
         let page = page.get_or_insert_with(|| Box::new([Account::default(); _]));
         Some(&mut page[slot as usize % PAGE_ACCOUNTS])
+    }
+
+    fn host_account(&mut self, slot: u32) -> Option<&mut HostAccount> {
+        (slot < HOST_ACCOUNTS).then(|| self.hosts.entry(slot).or_default())
     }
 
     fn heaviest(&mut self, group: u32) -> Option<&mut Heaviest> {

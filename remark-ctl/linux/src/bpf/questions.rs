@@ -1,12 +1,10 @@
 //! The packet path's questions of which host behind NAT a flow belongs to, and the place for the answers.
 
-use std::net::IpAddr;
-
 use anyhow::Result;
 use aya::Ebpf;
 use aya::maps::{Array, MapData, Queue};
 use remark_common::state::{MAX_QUESTIONS, Owners, Question};
-use remark_common::wire::Tuple;
+use remark_common::wire::{Address, Tuple};
 
 use super::maps::{Value, take_map};
 
@@ -21,12 +19,12 @@ impl Questions {
     }
 
     /// Answers the questions that wait, with what `owner_of` makes of each flow.
-    pub fn answer(&mut self, mut owner_of: impl FnMut(&Tuple) -> IpAddr) -> Result<()> {
+    pub fn answer(&mut self, mut owner_of: impl FnMut(&Tuple) -> Address) -> Result<()> {
         for _ in 0..MAX_QUESTIONS {
             let Ok(Value(question)) = self.questions.pop(0) else { break };
             let number = Owners::group_of(question.flow);
             let mut group = self.owners.get(&number, 0)?;
-            group.0.answer(&question, owner_of(&question.tuple).into());
+            group.0.answer(&question, owner_of(&question.tuple));
             self.owners.set(number, group, 0)?;
         }
         Ok(())

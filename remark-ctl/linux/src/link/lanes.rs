@@ -51,8 +51,8 @@ impl Qdiscs {
     /// What the shaper has sent from its standing queue, which keeps its order.
     pub fn standing_sent_bytes(&self) -> u64 {
         let sent = |qdisc: Option<&Qdisc>| qdisc.map_or(0, |it| it.sent_bytes);
-        let ahead =
-            [Lane::Fast, Lane::L4s, Lane::Short].map(|lane| sent(self.under(class_of(lane))));
+        let ahead = [Lane::Fast, Lane::L4s, Lane::Steady, Lane::Short]
+            .map(|lane| sent(self.under(class_of(lane))));
         sent(self.root()).saturating_sub(ahead.iter().sum())
     }
 

@@ -1,5 +1,6 @@
 //! Interfaces and qdiscs. Nothing else in remark speaks netlink.
 
+mod addresses;
 mod clsact;
 mod conntrack;
 mod create;
@@ -16,6 +17,7 @@ mod qdisc;
 mod shaper;
 mod watch;
 
+pub use addresses::OwnAddresses;
 pub use clsact::{Direction, FilterRole};
 pub use conntrack::Conntrack;
 pub use create::add_tun;

@@ -1,0 +1,292 @@
+//! What the rule remembers of a flow or a host.
+//!
+//! An account is settled by its first packet in each period. The others only add to it.
+
+use super::habit::{Habit, Kind, TICK_BITS};
+use super::parent::{Load, Parent, Timing};
+use super::price::{FRAME_BYTES, Grace, INTERVAL_US, LEVEL_BITS, Level};
+use crate::lane::Lane;
+use crate::state::change;
+use crate::verdict::Verdict;
+use crate::wire::Ecn;
+
+/// Rates are counted over windows of 2⁹ ms.
+pub const WINDOW_BITS: u32 = 9;
+/// A window's volume is in units of 2² bytes.
+pub const VOLUME_BITS: u32 = 2;
+
+/// What a flow that is not bulk may send ahead of its share: TCP's first two windows, with some to spare.
+pub const CREDIT_BYTES: u32 = 32 * FRAME_BYTES;
+
+/// A flow that heeds marks keeps less than this much over its level in the queue. At the highest level that
+/// counts, that is three frames, which is more than the least window.
+const HEEDING_BYTES: u32 = 3 * FRAME_BYTES / 2;
+/// A flow ignores marks once it has kept more for this many ticks, which is 1.5 s. In that time Cubic cuts its
+/// window to a tenth, even on a path of two intervals.
+const PATIENCE_TICKS: u32 = 47;
+/// The whole ticks in an interval.
+const MOST_TICKS: u32 = (INTERVAL_US / 1_000) >> TICK_BITS;
+/// While a flow overruns its parent, its price and that count rise this many times as fast.
+const OVERRUN_HASTE: u32 = 2;
+/// Only packets up to this length take the fast lane. Calls, games, lookups and acknowledgements are
+/// shorter, and on a slow link each full frame there would keep a call waiting.
+const SHORT_PACKET_BYTES: u32 = 500;
+
+/// The flow has had two packets close together.
+const IS_ESTABLISHED: u8 = 1;
+const IGNORES_MARKS: u8 = 2;
+const HAS_SENT_ECT_0: u8 = 4;
+const HAS_SENT_ECT_1: u8 = 8;
+/// The flow is kept out of the L4S lane.
+const BUILDS_QUEUE: u8 = 16;
+/// The flow has sent more than a whole credit within one window, so it is no short transfer.
+const IS_LONG: u8 = 32;
+
+/// What a link allows each of its accounts.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Allowance {
+    pub timing: Timing,
+    /// What a steady flow may send ahead of its share.
+    pub credit_bytes: u32,
+    /// The same for a new flow.
+    pub head_start_bytes: u32,
+    /// After a longer silence than this, a flow has no packet left in the standing queue.
+    pub standing_drain_ms: u32,
+    /// The same for the lanes ahead of that.
+    pub ahead_drain_ms: u32,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Account {
+    /// The reading of the parent's clock at which all that it has sent is paid for. Time repays a debt with
+    /// no write here, so CPUs cannot undo each other's repayments.
+    pub(crate) paid_at: u64,
+    pub(crate) hash: u32,
+    /// When it was last settled.
+    pub(crate) at_ms: u32,
+    /// The integral term of its price.
+    base: Level,
+    grace: Grace,
+    /// In the present window.
+    pub(crate) volume: u32,
+    habit: Habit,
+    /// The ticks for which marks have had no effect, less those for which they have.
+    unheeded: u8,
+    lane: u8,
+    flags: u8,
+}
+
+impl Account {
+    /// Starts the account of a new flow or host, with its head start.
+    pub fn open(&mut self, hash: u32, now_ms: u32, parent: &Parent, allowance: &Allowance) {
+        // The low bits of the hash have chosen the slot, but the high ones are as good as a draw.
+        let (habit, grace) = (Habit::NEW, Grace::new(hash));
+        *self = Self { hash, at_ms: now_ms, habit, grace, ..Self::default() };
+        self.paid_at = parent.clock.wrapping_sub(self.most_credit(parent, allowance).into());
+    }
+
+    /// 0 if it is settled. A CPU may still be in the period before another's.
+    pub fn silence_ms(&self, now_ms: u32) -> u32 {
+        const SKEW_MS: u32 = 250;
+        let silence = now_ms.wrapping_sub(self.at_ms);
+        if silence.wrapping_add(SKEW_MS) < SKEW_MS { 0 } else { silence }
+    }
+
+    /// What it has sent beyond its share. More than any flow could owe is the reading of another parent's
+    /// clock, and counts as nothing.
+    pub fn debt(&self, parent: &Parent) -> u32 {
+        u32::try_from(self.paid_at.wrapping_sub(parent.clock)).unwrap_or(0)
+    }
+
+    /// What it may send before it is in debt.
+    fn credit(&self, parent: &Parent) -> u64 {
+        if self.debt(parent) == 0 { parent.clock.wrapping_sub(self.paid_at) } else { 0 }
+    }
+
+    /// A bulk flow saves up only for the period to come, so the queue that it makes is at once its own.
+    fn most_credit(&self, parent: &Parent, allowance: &Allowance) -> u32 {
+        parent.grant_bytes().max(match self.habit.kind() {
+            Kind::New => allowance.head_start_bytes,
+            Kind::Steady => allowance.credit_bytes,
+            Kind::Bulk => 0,
+        })
+    }
+
+    /// Brings the account up to date, for its first packet in a period, which has this ECN `field`.
+    #[inline(never)]
+    pub fn settle(&mut self, now_ms: u32, field: Ecn, parent: &Parent, allowance: &Allowance) {
+        let (silence_ms, debt) = (self.silence_ms(now_ms), self.debt(parent));
+        let ticks = (now_ms >> TICK_BITS).wrapping_sub(self.at_ms >> TICK_BITS);
+        self.at_ms = now_ms;
+
+        let haste = if parent.is_overrun_by(debt) { OVERRUN_HASTE } else { 1 };
+        self.base = self.base.integrate(parent.excess_of(debt), silence_ms.saturating_mul(haste));
+        if field != Ecn::NOT_ECT && !self.ignores_marks() {
+            self.watch_marks(ticks.saturating_mul(haste), parent, &allowance.timing);
+        }
+        if !self.has(IS_LONG) && self.volume > CREDIT_BYTES >> VOLUME_BITS {
+            // A window that doubles in each round trip cannot wait for a price to rise, so its first signal
+            // comes as soon as it has any.
+            (self.grace, self.flags) = (Grace::NONE, self.flags | IS_LONG);
+        }
+        // A high price can keep a flood out of debt, which does not make it modest.
+        self.habit = self.habit.after(ticks, debt != 0 || self.base >= Level::HIGH);
+        if self.habit.kind() == Kind::Steady && debt == 0 && self.base < Level::HIGH {
+            self.flags &= !IGNORES_MARKS;
+        }
+        let most_credit = u64::from(self.most_credit(parent, allowance));
+        if self.credit(parent) > most_credit {
+            self.paid_at = parent.clock.wrapping_sub(most_credit);
+        }
+        // A flow moves to an earlier lane only once its packets have left, so it is never reordered.
+        let is_standing = self.lane() == Lane::Standing;
+        if silence_ms
+            > if is_standing { allowance.standing_drain_ms } else { allowance.ahead_drain_ms }
+        {
+            self.lane = Lane::Fast as u8;
+        }
+    }
+
+    /// Finds out whether the flow ignores marks, as a flood and BBR do.
+    fn watch_marks(&mut self, ticks: u32, parent: &Parent, timing: &Timing) {
+        // More marks than these tell a sender nothing, and would only outlast their cause.
+        self.base = self.base.min(Level::HELD);
+        // TCP's window is about 1.2 frames over the level, and its queue is only a part of its window.
+        let level = u64::from(self.level(parent).min(Level::HELD).fixed());
+        let wait_us = u64::from(parent.wait_of(self.debt(parent)));
+        let is_unheeded =
+            (wait_us * level) >> LEVEL_BITS > parent.time_for(HEEDING_BYTES, timing).into();
+        // As for the price, one reading says little of a long silence.
+        let (so_far, ticks) = (u32::from(self.unheeded), ticks.min(MOST_TICKS));
+        let unheeded = if is_unheeded { so_far + ticks } else { so_far.saturating_sub(ticks) };
+        self.unheeded = unheeded as u8;
+        if unheeded > PATIENCE_TICKS {
+            (self.unheeded, self.flags) = (0, self.flags | IGNORES_MARKS);
+        }
+    }
+
+    /// The level of its next packet's price. A flow pays only while it is over its share, and only once it
+    /// has kept a queue that is longer than the target.
+    pub fn level(&self, parent: &Parent) -> Level {
+        match self.debt(parent) {
+            0 => Level::FREE,
+            // A short transfer would soon end by itself, and a loss near its end takes a timeout to repair.
+            // A mark does no such harm.
+            _ if self.habit.kind() == Kind::New
+                && !self.has(IS_LONG | HAS_SENT_ECT_0 | HAS_SENT_ECT_1) =>
+            {
+                parent.least_level
+            }
+            debt if parent.is_overrun_by(debt) => Level::FULL,
+            _ if self.base == Level::FREE => parent.least_level,
+            debt => {
+                let own = self.base.with(parent.excess_of(debt)).scaled_by(parent.blame_of(debt));
+                own.max(parent.least_level)
+            }
+        }
+    }
+
+    /// For a host, as the parent of its flows: the wait that it has made on its `link`, and the room that it
+    /// has left of its share.
+    pub fn load(&self, link: &Parent) -> Load {
+        let room_bytes = self.credit(link).min(link.grant_bytes().into()) as u32;
+        Load { wait_us: link.wait_of(self.debt(link)), room_bytes }
+    }
+
+    /// The level that it has on average.
+    pub fn base(&self) -> Level {
+        self.base
+    }
+
+    /// Whether a packet with this `hazard` surely has no signal. If not, ask [`Self::is_due`].
+    pub fn is_spared(&mut self, hazard: u64) -> bool {
+        self.grace.spares(hazard)
+    }
+
+    /// Whether a packet with this `hazard` is signalled.
+    pub fn is_due(&mut self, hazard: u64, draw: u32) -> bool {
+        self.grace.is_due(hazard, draw)
+    }
+
+    /// What a signal at this `level` is, to a packet with this `field`.
+    pub fn signal(&self, level: Level, field: Ecn) -> Verdict {
+        match field {
+            _ if self.ignores_marks() || level == Level::FULL => Verdict::Drop,
+            Ecn::NOT_ECT => Verdict::Drop,
+            Ecn::CE => Verdict::Pass,
+            _ => Verdict::Mark,
+        }
+    }
+
+    /// Adds to the volume of the present window.
+    pub fn count(&mut self, bytes: u32) {
+        self.volume = self.volume.wrapping_add(bytes.wrapping_add(2) >> VOLUME_BITS);
+    }
+
+    /// The lane of a packet of `packet_bytes`, whose payer `owes` something or nothing. A flow is sparse while
+    /// it sends no more than `sparse_bytes` in a window.
+    pub fn choose_lane(&mut self, packet_bytes: u32, owes: bool, sparse_bytes: u32) -> Lane {
+        let is_sparse =
+            packet_bytes <= SHORT_PACKET_BYTES && self.volume <= sparse_bytes >> VOLUME_BITS;
+        let wanted = match self.habit.kind() {
+            _ if owes => Lane::Standing,
+            Kind::Bulk => Lane::Standing,
+            _ if is_sparse => Lane::Fast,
+            Kind::Steady => Lane::Steady,
+            Kind::New => Lane::Short,
+        };
+        self.lane = self.lane.max(wanted as u8);
+        self.lane()
+    }
+
+    pub fn lane(&self) -> Lane {
+        Lane::of(self.lane)
+    }
+
+    pub fn is_bulk(&self) -> bool {
+        self.habit.kind() == Kind::Bulk
+    }
+
+    pub fn ignores_marks(&self) -> bool {
+        self.has(IGNORES_MARKS)
+    }
+
+    pub(crate) fn is_established(&self) -> bool {
+        self.has(IS_ESTABLISHED)
+    }
+
+    pub(crate) fn establish(&mut self) {
+        change(&mut self.flags, |flags| flags | IS_ESTABLISHED);
+    }
+
+    pub(crate) fn note_field(&mut self, field: Ecn) {
+        let sent = (u8::from(field == Ecn::ECT_0) * HAS_SENT_ECT_0)
+            | (u8::from(field == Ecn::ECT_1) * HAS_SENT_ECT_1);
+        change(&mut self.flags, |flags| flags | sent);
+    }
+
+    /// Whether a CE packet of this flow was ECT(0) before an earlier hop marked it.
+    pub(crate) fn is_classic(&self) -> bool {
+        self.flags & (HAS_SENT_ECT_0 | HAS_SENT_ECT_1) == HAS_SENT_ECT_0
+    }
+
+    pub(crate) fn is_l4s(&self) -> bool {
+        self.has(HAS_SENT_ECT_1)
+    }
+
+    pub(crate) fn builds_queue(&self) -> bool {
+        self.has(BUILDS_QUEUE)
+    }
+
+    pub(crate) fn set_builds_queue(&mut self, builds_queue: bool) {
+        change(&mut self.flags, |it| {
+            (it & !BUILDS_QUEUE) | (u8::from(builds_queue) * BUILDS_QUEUE)
+        });
+    }
+
+    fn has(&self, flags: u8) -> bool {
+        self.flags & flags != 0
+    }
+}

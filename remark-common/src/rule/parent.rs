@@ -1,0 +1,139 @@
+//! What several accounts share: a link, or under `--fair hosts` a host.
+
+use super::price::{Excess, FRAME_BYTES, INTERVAL_US, LEVEL_BITS, Level};
+
+/// The fixed point of [`Parent::inverse_debt`].
+const INVERSE_BITS: u32 = 46;
+/// A wait counts as no longer than this, which is 8 s. It keeps every product within 64 bits.
+const LONGEST_WAIT_US: u64 = 1 << 23;
+/// A queue is overrun from this much over the target. The shortest buffer that remark uses holds 200 ms.
+const OVERRUN_US: u32 = 150_000;
+/// The last mean debt counts as this many bytes in the next. On a slow link one packet would otherwise
+/// set it alone, and a period with no packet would stop the clock.
+const PRIOR_BYTES: u64 = 2 * FRAME_BYTES as u64;
+
+/// What the children have sent in a period.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tally {
+    pub bytes: u64,
+    /// The sum over those bytes of the debt that their sender had.
+    pub debts: u64,
+}
+
+impl Tally {
+    /// For `bytes` from a child that had this `debt`.
+    pub fn add(&mut self, bytes: u32, debt: u32) {
+        self.bytes = self.bytes.wrapping_add(bytes.into());
+        self.debts = self.debts.wrapping_add(u64::from(bytes) * u64::from(debt));
+    }
+}
+
+/// How full a parent has been in a period.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Load {
+    /// The wait that its children have made and kept.
+    pub wait_us: u32,
+    /// What it could have sent, and was not given.
+    pub room_bytes: u32,
+}
+
+/// The times that all parents on a link go by.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Timing {
+    /// The wait that a flow may keep at no price.
+    pub target_us: u32,
+    /// The time in which the mean debt is repaid.
+    pub repayment_us: u32,
+    /// A flow may also keep this many bytes of its own in the queue, for up to two intervals.
+    pub spared_bytes: u32,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Parent {
+    /// The bytes that each child has been allowed so far. The clock's speed is the *fair rate*.
+    pub(super) clock: u64,
+    /// One over the mean debt, which spares each packet a division.
+    inverse_debt: u64,
+    /// How far the clock moved in the last period.
+    grant_bytes: u32,
+    /// The children's debts, as a mean over the bytes that they send.
+    mean_debt: u32,
+    /// The wait that the children have made and kept.
+    wait_us: u32,
+    /// The wait at which a child's price neither rises nor falls.
+    target_us: u32,
+    /// A child in debt pays at least this. It is the price that a pin or a paper's law gives the link.
+    pub least_level: Level,
+    reserved: u32,
+}
+
+impl Parent {
+    /// Starts anew, with a clock that is far from any other parent's. A flow that comes from another
+    /// parent thus brings no debt along.
+    pub fn restart(&mut self, draw: u32) {
+        *self = Self { clock: u64::from(draw) << u32::BITS, ..Self::default() };
+    }
+
+    /// Ends `elapsed_us` in which the children sent `tally`.
+    ///
+    /// The clock runs at the speed that repays the mean debt in a fixed time. If it is slower than the
+    /// fastest children, their debts grow and speed it up. So it finds their rate by itself, and nobody has
+    /// to count them. Room that was left unused is added, since any one child could have had it.
+    pub fn advance(&mut self, tally: Tally, load: Load, elapsed_us: u32, timing: &Timing) {
+        let debts = tally.debts.wrapping_add(PRIOR_BYTES * u64::from(self.mean_debt));
+        let mean_debt = (debts / tally.bytes.saturating_add(PRIOR_BYTES)).min(u32::MAX.into());
+        let repaid = mean_debt * u64::from(elapsed_us) / u64::from(timing.repayment_us.max(1));
+        let grant = repaid.wrapping_add(load.room_bytes.into());
+        self.clock = self.clock.wrapping_add(grant);
+        (self.grant_bytes, self.mean_debt) = (grant.min(u32::MAX.into()) as u32, mean_debt as u32);
+        self.inverse_debt = (1 << INVERSE_BITS) / mean_debt.max(1);
+        self.wait_us = u64::from(load.wait_us).min(LONGEST_WAIT_US) as u32;
+
+        // Room tells that the windows are too small by its share, as a wait tells that they are too
+        // large. That share of an interval is added to the target, so that one subtraction covers both.
+        let room = u64::from(load.room_bytes);
+        let idle_us = u64::from(INTERVAL_US) * room / tally.bytes.saturating_add(room).max(1);
+        let spared_us = self.time_for(timing.spared_bytes, timing).min(2 * INTERVAL_US);
+        self.target_us = timing.target_us.max(spared_us).saturating_add(idle_us as u32);
+    }
+
+    /// A child's `debt` over the mean, in the fixed point of a level. It is at most 2¹⁶.
+    pub(super) fn blame_of(&self, debt: u32) -> u64 {
+        let debt = u64::from(debt).min(u64::from(self.mean_debt.max(1)) << u16::BITS);
+        self.inverse_debt.wrapping_mul(debt) >> (INVERSE_BITS - LEVEL_BITS)
+    }
+
+    /// The wait that a child with this `debt` has made itself. A child that has all the debt is blamed
+    /// for the whole queue, as if that drained at its own rate.
+    pub fn wait_of(&self, debt: u32) -> u32 {
+        let wait_us = self.blame_of(debt).wrapping_mul(self.wait_us.into()) >> LEVEL_BITS;
+        wait_us.min(LONGEST_WAIT_US) as u32
+    }
+
+    /// Whether both the queue and a child's own part of it are far too long. A price takes
+    /// time to rise, and a flood would fill any buffer meanwhile.
+    pub(super) fn is_overrun_by(&self, debt: u32) -> bool {
+        self.wait_us.min(self.wait_of(debt)) > self.target_us.saturating_add(OVERRUN_US)
+    }
+
+    pub(super) fn excess_of(&self, debt: u32) -> Excess {
+        Excess::of(self.wait_of(debt), self.target_us)
+    }
+
+    /// How many microseconds `bytes` take at the rate of the children that are in debt.
+    pub(super) fn time_for(&self, bytes: u32, timing: &Timing) -> u32 {
+        let time = u64::from(bytes) * u64::from(timing.repayment_us);
+        (time / u64::from(self.mean_debt.max(1))).min(LONGEST_WAIT_US) as u32
+    }
+
+    pub fn grant_bytes(&self) -> u32 {
+        self.grant_bytes
+    }
+
+    pub fn mean_debt(&self) -> u32 {
+        self.mean_debt
+    }
+}

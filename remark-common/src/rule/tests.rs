@@ -1,0 +1,193 @@
+//! The rule by itself, on a link that is only a number. Expected values follow from max-min fairness and
+//! from the formulas in docs/fair-price.md.
+
+use super::*;
+use crate::chance::Random;
+use crate::lane::Lane;
+use crate::verdict::Verdict;
+use crate::wire::Ecn;
+
+const PERIOD_MS: u32 = 10;
+const TIMING: Timing = Timing { target_us: 5_000, repayment_us: 60_000, spared_bytes: 0 };
+const ALLOWANCE: Allowance = Allowance {
+    timing: TIMING,
+    credit_bytes: CREDIT_BYTES,
+    head_start_bytes: CREDIT_BYTES,
+    standing_drain_ms: 100,
+    ahead_drain_ms: 20,
+};
+
+struct Flow {
+    account: Account,
+    field: Ecn,
+    /// In each period.
+    frames: u32,
+    /// Since the start of the last run.
+    marked: u32,
+    dropped: u32,
+}
+
+struct Link<const FLOWS: usize> {
+    parent: Parent,
+    flows: [Flow; FLOWS],
+    now_ms: u32,
+    random: Random,
+}
+
+impl<const FLOWS: usize> Link<FLOWS> {
+    fn new(frames: [u32; FLOWS], field: Ecn) -> Self {
+        let (parent, mut random) = (Parent::default(), Random::from_seed(1 << 63));
+        let flows = frames.map(|frames| {
+            let mut account = Account::default();
+            account.open(random.draw(), 0, &parent, &ALLOWANCE);
+            Flow { account, field, frames, marked: 0, dropped: 0 }
+        });
+        Self { parent, flows, now_ms: 0, random }
+    }
+
+    /// `load_of` is given the bytes that have passed in a period.
+    fn run(&mut self, periods: u32, mut load_of: impl FnMut(u64) -> Load) {
+        self.flows.iter_mut().for_each(|flow| (flow.marked, flow.dropped) = (0, 0));
+        for _ in 0..periods {
+            let (parent, mut tally) = (&self.parent, Tally::default());
+            self.now_ms += PERIOD_MS;
+            for flow in &mut self.flows {
+                let account = &mut flow.account;
+                account.settle(self.now_ms, flow.field, parent, &ALLOWANCE);
+                for _ in 0..flow.frames {
+                    let level = account.level(parent);
+                    let is_due = account.is_due(level.hazard(FRAME_BYTES), self.random.draw());
+                    if is_due && account.signal(level, flow.field) == Verdict::Drop {
+                        flow.dropped += 1;
+                        continue;
+                    }
+                    flow.marked += u32::from(is_due);
+                    tally.add(FRAME_BYTES, account.debt(parent));
+                    account.paid_at = account.paid_at.wrapping_add(FRAME_BYTES.into());
+                    account.count(FRAME_BYTES);
+                }
+            }
+            self.parent.advance(tally, load_of(tally.bytes), 1_000 * PERIOD_MS, &TIMING);
+        }
+    }
+}
+
+fn waiting(wait_us: u32) -> impl Fn(u64) -> Load {
+    move |_| Load { wait_us, room_bytes: 0 }
+}
+
+/// A queue that serves so many `frames` in a period.
+fn queue(frames: u32) -> impl FnMut(u64) -> Load {
+    let (capacity, mut backlog) = (u64::from(frames * FRAME_BYTES), 0);
+    move |bytes| {
+        let room_bytes = capacity.saturating_sub(backlog + bytes) as u32;
+        backlog = (backlog + bytes).saturating_sub(capacity);
+        Load { wait_us: (backlog * u64::from(1_000 * PERIOD_MS) / capacity) as u32, room_bytes }
+    }
+}
+
+#[test]
+fn the_clock_finds_the_rate_of_the_fastest_flows() {
+    let mut link = Link::new([2, 9, 20, 20], Ecn::NOT_ECT);
+    link.run(200, waiting(0));
+    assert!(link.parent.grant_bytes().abs_diff(20 * FRAME_BYTES) < 50, "{:?}", link.parent);
+    assert_eq!(link.flows.map(|it| it.account.is_bulk()), [false, false, true, true]);
+}
+
+#[test]
+fn nobody_is_signalled_while_the_link_has_room_or_keeps_under_the_target() {
+    let mut link = Link::new([1, 30, 68], Ecn::NOT_ECT);
+    link.run(1_000, queue(100));
+    assert_eq!(link.flows.each_ref().map(|it| it.dropped), [0; 3]);
+    // The fastest flow has all the debt and 68% of the bytes, so its own wait is 4.4 ms.
+    link.run(1_000, waiting(3_000));
+    assert_eq!(link.flows.map(|it| it.dropped), [0; 3]);
+}
+
+#[test]
+fn only_the_flow_that_has_made_the_queue_is_signalled() {
+    let mut link = Link::new([1, 15, 30], Ecn::ECT_0);
+    link.run(100, waiting(0));
+    link.run(100, waiting(20_000));
+    assert_eq!(link.flows.map(|it| it.marked > 0), [false, false, true]);
+}
+
+#[test]
+fn a_short_transfer_is_never_signalled() {
+    let mut link = Link::new([1], Ecn::NOT_ECT);
+    link.flows[0].account.paid_at = 0;
+    link.run(20, waiting(400_000));
+    assert!(link.flows[0].account.debt(&link.parent) > 0 && link.flows[0].dropped == 0);
+}
+
+#[test]
+fn floods_get_max_min_shares_and_the_target_whether_they_take_marks_or_not() {
+    for field in [Ecn::NOT_ECT, Ecn::ECT_0] {
+        let (mut link, mut queue) = (Link::new([4, 30, 200], field), queue(44));
+        link.run(800, &mut queue);
+        let mut waited_us = 0;
+        link.run(400, |bytes| {
+            let load = queue(bytes);
+            waited_us += load.wait_us;
+            load
+        });
+        assert_eq!(link.flows[0].dropped, 0);
+        for flow in &link.flows[1..] {
+            assert!((400 * flow.frames - flow.dropped).abs_diff(8_000) < 200, "{}", flow.dropped);
+            assert_eq!(flow.account.ignores_marks(), field == Ecn::ECT_0);
+        }
+        assert!((2_500..7_500).contains(&(waited_us / 400)), "{}", waited_us / 400);
+    }
+}
+
+#[test]
+fn a_flow_at_its_least_window_keeps_getting_marks() {
+    // A wait of 20 ms at one frame in 10 ms is two frames.
+    let mut link = Link::new([1], Ecn::ECT_0);
+    link.run(2_000, waiting(20_000));
+    assert!(link.flows[0].marked > 500 && link.flows[0].dropped == 0);
+}
+
+#[test]
+fn a_price_of_p_gives_p_signals_for_each_frame_that_has_none() {
+    let mut link = Link::new([0], Ecn::NOT_ECT);
+    for level in [0.05, 0.2, 0.6, 3.0] {
+        let hazard = Level::from_fixed((level * 65_536.0) as u32).hazard(FRAME_BYTES);
+        let is_due = |_: &u32| link.flows[0].account.is_due(hazard, link.random.draw());
+        let signals = (0..400_000).filter(is_due).count() as f64;
+        let ratio = signals / (400e3 - signals) / (level * level);
+        assert!((0.95..1.05).contains(&ratio), "{level}: {ratio}");
+    }
+}
+
+#[test]
+fn a_debt_to_another_parent_counts_as_nothing() {
+    let mut link = Link::new([50], Ecn::NOT_ECT);
+    link.run(50, waiting(0));
+    for draw in [1, u32::MAX] {
+        let (mut account, mut other) = (link.flows[0].account, Parent::default());
+        other.restart(draw);
+        assert!(account.debt(&link.parent) > 0 && account.debt(&other) == 0);
+        account.settle(1_000, Ecn::NOT_ECT, &other, &ALLOWANCE);
+        account.paid_at = account.paid_at.wrapping_add(2 * u64::from(CREDIT_BYTES));
+        assert!(account.debt(&other) >= CREDIT_BYTES);
+    }
+}
+
+#[test]
+fn a_flow_takes_a_later_lane_at_once_and_an_earlier_one_after_a_silence() {
+    let Link { parent, flows: [Flow { mut account, .. }], .. } = Link::new([0], Ecn::NOT_ECT);
+    for (at_ms, bytes, owes, lane) in [
+        (10, 200, false, Lane::Fast),
+        (20, 1_200, false, Lane::Short),
+        (30, 200, false, Lane::Short),
+        (60, 200, false, Lane::Fast),
+        (70, 200, true, Lane::Standing),
+        (160, 200, false, Lane::Standing),
+        (270, 1_200, false, Lane::Short),
+        (1_200, 1_200, false, Lane::Steady),
+    ] {
+        account.settle(at_ms, Ecn::NOT_ECT, &parent, &ALLOWANCE);
+        assert_eq!(account.choose_lane(bytes, owes, 16_000), lane, "at {at_ms} ms");
+    }
+}

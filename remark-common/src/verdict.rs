@@ -1,0 +1,19 @@
+//! What becomes of a packet.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Pass,
+    Mark,
+    Drop,
+}
+
+impl Verdict {
+    /// From `verdict as u32`.
+    pub(crate) fn of(code: u32) -> Self {
+        match code {
+            0 => Self::Pass,
+            1 => Self::Mark,
+            _ => Self::Drop,
+        }
+    }
+}
