@@ -77,8 +77,11 @@ pub struct FairSteering {
 
 impl FairSteering {
     pub fn new(link: &Link) -> Self {
+        // A new link has been idle. With no room to its name, the first period's packets would all be in debt.
+        let (mut idle, room_bytes) = (Parent::default(), link.rate.bytes_in(link.period) as u32);
+        idle.advance(Tally::default(), Load { wait_us: 0, room_bytes }, 0, &Timing::default());
         Self {
-            link: Parent::default(),
+            link: idle,
             delay: 0.0,
             bursts: Bursts::default(),
             charged: Fading::default(),
