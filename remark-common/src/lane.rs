@@ -24,6 +24,8 @@ pub enum Lane {
 impl Lane {
     pub const ALL: [Self; 5] = [Self::Fast, Self::L4s, Self::Steady, Self::Short, Self::Standing];
 
+    pub const COUNT: usize = Self::ALL.len();
+
     /// From `lane as u8`.
     pub fn of(code: u8) -> Self {
         match code {
@@ -44,5 +46,20 @@ impl Lane {
             Self::L4s => 4,
             Self::Steady => 5,
         }
+    }
+}
+
+/// A lane's counters at one moment.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct LaneBytes {
+    pub sent: u64,
+    pub waiting: u64,
+}
+
+impl LaneBytes {
+    /// Whether every packet that was waiting at an `earlier` moment has left. A lane keeps its order, and
+    /// one that has sent less than before is a new one.
+    pub fn has_cleared(self, earlier: Self) -> bool {
+        self.waiting == 0 || self.sent.wrapping_sub(earlier.sent) >= earlier.waiting
     }
 }

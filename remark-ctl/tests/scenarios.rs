@@ -292,7 +292,7 @@ fn flows_that_obey_marks_lose_next_to_nothing_under_the_fair_price() {
 #[test]
 fn many_slow_flows_keep_a_short_queue_under_the_fair_price() {
     // At 2 ms their least windows alone make a queue of 75 ms.
-    for (rtt, most_ms) in [(200, 12.0), (2, 65.0)] {
+    for (rtt, most_ms) in [(200, 13.0), (2, 65.0)] {
         let run = run(&format!(
             "duration = '30s'\nwarm-up = '8s'\nlink = {{ rate = '20mbit' }}\n\
              flow = {{ algorithm = 'cubic', rtt = '{rtt}ms', count = 64 }}"

@@ -137,3 +137,16 @@ fn a_flow_that_stops_being_sparse_is_not_reordered() {
         assert!(class.contains("Sent ") && !class.contains("Sent 0 "), "{class}");
     }
 }
+
+/// The same household runs on the kernel and in the simulator.
+#[test]
+#[ignore = "needs root: cargo xtask test"]
+fn a_household_fills_its_link_and_gets_what_the_simulator_says() {
+    let [real, simulated] = ["--let-idle", "--simulate"].map(|how| {
+        remark(&format!("trial --household slow {how}")).json()["directions"]["download"].take()
+    });
+    assert_timed(number(&real["throughput"]) > 95.0 && real["call_loss"] == 0.0, &real);
+    for (figure, tolerance) in [("cubic_rate", 0.05), ("web_median", 0.3)] {
+        assert_timed_near(figure, number(&real[figure]), number(&simulated[figure]), tolerance);
+    }
+}

@@ -247,6 +247,73 @@ fn detach_leaves_nothing_and_reports_no_error_whatever_became_of_the_filters() {
     }
 }
 
+/// The two ends of a UDP flow, from the one that speaks first, the other, and the address that it speaks to.
+fn connect(first: (&Node, &str), second: (&Node, &str), to: &str) -> [UdpSocket; 2] {
+    let [first, second] = [first, second].map(|(node, address)| {
+        let socket = node.enter(|| UdpSocket::bind(address).unwrap());
+        socket.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
+        socket
+    });
+    first.connect(to.parse::<SocketAddr>().unwrap()).unwrap();
+    first.send(&[0]).unwrap();
+    second.connect(second.recv_from(&mut [0]).unwrap().1).unwrap();
+    [first, second]
+}
+
+/// Keeps the `flows` busy until both directions list just the `expected` hosts.
+fn assert_lists_hosts(remark: &Instance, flows: &[[UdpSocket; 2]], expected: &[&str]) {
+    eventually(&format!("both directions list {expected:?}"), || {
+        for _ in 0..20 {
+            flows.iter().flatten().for_each(|socket| _ = socket.send(&[0; 500]).unwrap());
+            sleep(Duration::from_millis(10));
+        }
+        let status = remark.status();
+        [&status, &status["download"]].iter().all(|link| {
+            let hosts = link["heaviest_hosts"].as_array().unwrap().iter();
+            let busy = hosts.filter(|host| number(&host["rate_bps"]) > 10e3);
+            let mut addresses: Vec<_> =
+                busy.map(|host| host["address"].as_str().unwrap()).collect();
+            addresses.sort();
+            addresses == expected
+        })
+    });
+}
+
+/// The gateway's own tunnel carries one host as it is, as DS-Lite does, and one behind NAT, as MAP-E does. A
+/// third host has a tunnel of its own, with two more addresses inside.
+#[test]
+#[ignore = "needs root: cargo xtask test"]
+fn hosts_are_found_in_the_gateways_own_tunnel_and_not_in_a_hosts() {
+    let chain = Chain::new(1);
+    let (inside, gateway, outside) = (chain.sender(), &chain.nodes[1], chain.receiver());
+    let tunnel = |node: &Node, id: u8, [local, remote]: [&str; 2], host: u8| {
+        node.run(&format!(
+            "ip link add tunnel{id} up type vxlan id {id} local {local} remote {remote} dstport 4789;
+             ip address add 10.{id}.0.{host}/24 dev tunnel{id}"
+        ));
+    };
+    inside.run("ip address add 10.0.0.11/24 dev right; ip address add 10.0.0.12/24 dev right");
+    for (node, id, own) in [(gateway, 8, "10.0.1.1"), (inside, 9, "10.0.0.1")] {
+        tunnel(node, id, [own, "10.0.1.2"], 1);
+        tunnel(outside, id, ["10.0.1.2", own], 2);
+    }
+    inside.run("ip address add 10.9.0.3/24 dev tunnel9");
+    outside.run("ip route add 10.0.0.11 via 10.8.0.1");
+    gateway.run(
+        "nft 'add table ip nat; add chain ip nat out { type nat hook postrouting priority 0; };
+              add rule ip nat out ip saddr 10.0.0.12 masquerade'",
+    );
+    let remark = gateway.attach("right", BOTH);
+    let flows = [
+        ("10.0.0.11:0", "10.8.0.2:1"),
+        ("10.0.0.12:0", "10.8.0.2:2"),
+        ("10.9.0.1:0", "10.9.0.2:1"),
+        ("10.9.0.3:0", "10.9.0.2:2"),
+    ]
+    .map(|(from, to)| connect((inside, from), (outside, to), to));
+    assert_lists_hosts(&remark, &flows, &["10.0.0.1", "10.0.0.11", "10.0.0.12"]);
+}
+
 #[test]
 #[ignore = "needs root: cargo xtask test"]
 fn hosts_are_found_behind_masquerade_and_forwarded_ports_in_both_ip_versions() {
@@ -264,19 +331,6 @@ fn hosts_are_found_behind_masquerade_and_forwarded_ports_in_both_ip_versions() {
               add rule inet nat in iif right udp dport 80 dnat ip6 to [fd00::11]:8080'",
     );
     let remark = gateway.attach("right", BOTH);
-    let open = |node: &Node, address: &str| {
-        let socket = node.enter(|| UdpSocket::bind(address).unwrap());
-        socket.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
-        socket
-    };
-    // The two ends, with the one that speaks first, and to where.
-    let connect = |(first, from), (second, at), to: &str| {
-        let (first, second) = (open(first, from), open(second, at));
-        first.connect(to.parse::<SocketAddr>().unwrap()).unwrap();
-        first.send(&[0]).unwrap();
-        second.connect(second.recv_from(&mut [0]).unwrap().1).unwrap();
-        [first, second]
-    };
     let (inside, outside) = (chain.sender(), chain.receiver());
     let sockets = [
         connect((inside, "10.0.0.1:0"), (outside, "10.0.1.2:1"), "10.0.1.2:1"),
@@ -285,23 +339,7 @@ fn hosts_are_found_behind_masquerade_and_forwarded_ports_in_both_ip_versions() {
         connect((outside, "10.0.1.2:0"), (inside, "10.0.0.11:8080"), "10.0.1.1:80"),
         connect((outside, "[fd00:1::2]:0"), (inside, "[fd00::11]:8080"), "[fd00:1::1]:80"),
     ];
-    let shows = |expected: &[&str]| {
-        eventually(&format!("both directions list {expected:?}"), || {
-            for _ in 0..20 {
-                sockets.iter().flatten().for_each(|socket| _ = socket.send(&[0; 500]).unwrap());
-                sleep(Duration::from_millis(10));
-            }
-            let status = remark.status();
-            [&status, &status["download"]].iter().all(|link| {
-                let hosts = link["heaviest_hosts"].as_array().unwrap().iter();
-                let busy = hosts.filter(|host| number(&host["rate_bps"]) > 10e3);
-                let mut addresses: Vec<_> =
-                    busy.map(|host| host["address"].as_str().unwrap()).collect();
-                addresses.sort();
-                addresses == expected
-            })
-        });
-    };
+    let shows = |expected: &[&str]| assert_lists_hosts(&remark, &sockets, expected);
     shows(&["10.0.0.1", "10.0.0.11", "fd00::1", "fd00::11", "fd00::12"]);
     remark.set("--nat off").succeeds();
     shows(&["10.0.1.1", "fd00:1::1", "fd00::12"]);

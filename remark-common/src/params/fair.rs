@@ -24,15 +24,12 @@ pub struct FairBrief {
 pub struct FairParams {
     pub brief: FairBrief,
     pub allowance: Allowance,
-    /// After a longer silence than this an account may be taken over, and a flow of single packets starts anew.
-    pub idle_ms: u32,
     /// The cost of the packets that start a flow, in the account of their source.
     pub cost_of_new_flows: u32,
     /// The cost of those whose source is new as well, in the one account that they all have.
     pub cost_of_new_sources: u32,
     /// About how many accounts are in debt.
     pub flows_in_debt: u32,
-    pub reserved: u32,
     /// By the classes' accounts.
     pub class_costs: [u32; CLASS_ACCOUNTS as usize],
 }

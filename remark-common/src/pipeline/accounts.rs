@@ -62,16 +62,17 @@ fn find_parent(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
     cx.cpu.share.host = slot;
     let own = cx.runtime.host_account(slot)?;
     let (at_ms, silence_ms) = (own.account.at_ms, own.account.silence_ms(now_ms));
-    // With no idle account to take, the host shares one.
-    if own.account.hash != hash && silence_ms > params.fair.idle_ms {
-        own.account.open(hash, now_ms, link, allowance);
+    if silence_ms != 0 {
+        own.account.keep_steady();
+    }
+    if own.account.meet((hash, Ecn::NOT_ECT), now_ms, link, allowance) {
         own.parent.restart(hash ^ now_ms);
-        own.tally = Default::default();
+        (own.tally, own.since) = (Default::default(), link.clock);
     } else if silence_ms != 0 {
-        own.account.settle(now_ms, Ecn::NOT_ECT, link, allowance);
         let (tally, elapsed_us) =
             (core::mem::take(&mut own.tally), silence_ms.min(FORGOTTEN_MS) * 1_000);
-        own.parent.advance(tally, own.account.load(link), elapsed_us, &allowance.timing);
+        let load = own.account.load(link, core::mem::replace(&mut own.since, link.clock));
+        own.parent.advance(tally, load, elapsed_us, &allowance.timing);
     }
     cx.cpu.parent = own.parent;
     cx.cpu.parent.least_level = link.least_level;
@@ -91,7 +92,7 @@ fn find_flow(packet: &impl Packet, host: &mut impl Host) -> Option<bool> {
     let slot = cx.cpu.hide_from_verifier(choose_slot::<false>(cx.runtime, hash, now_ms));
     let account = cx.runtime.account(slot)?;
     let (at_ms, silence_ms) = (account.at_ms, account.silence_ms(now_ms));
-    let (is_own, is_idle) = (account.hash == hash, silence_ms > fair.idle_ms);
+    let (is_own, is_idle) = (account.hash == hash, silence_ms > fair.allowance.idle_ms);
     // Only a packet that counts can open an account.
     let is_counted = cx.cpu.handover.weight != Weight::NONE;
     (is_own || is_counted).then_some(())?;
@@ -101,13 +102,7 @@ fn find_flow(packet: &impl Packet, host: &mut impl Host) -> Option<bool> {
     if !is_new {
         account.establish();
     }
-    // With no idle account to take, the flow shares one.
-    let is_opened = is_idle && !is_own;
-    if is_opened {
-        account.open(hash, now_ms, &cx.cpu.parent, &fair.allowance);
-    } else if silence_ms != 0 {
-        account.settle(now_ms, field, &cx.cpu.parent, &fair.allowance);
-    }
+    let is_opened = account.meet((hash, field), now_ms, &cx.cpu.parent, &fair.allowance);
     account.note_field(field);
     if is_opened && slot == hash % ACCOUNTS {
         // Most likely it was left by the flow that has ended there. Any other raises it again.
@@ -160,13 +155,9 @@ fn take_account(
     let (fair, now_ms) = (&params.fair, params.now_ms());
     cpu.share.payer = cpu.hide_from_verifier(choose_slot::<false>(runtime, hash, now_ms));
     let account = runtime.account(cpu.share.payer)?;
-    let (is_own, silence_ms) = (account.hash == hash, account.silence_ms(now_ms));
-    if !is_own && silence_ms > fair.idle_ms {
-        account.open(hash, now_ms, &cpu.parent, &fair.allowance);
-    } else if silence_ms != 0 {
-        account.settle(now_ms, field, &cpu.parent, &fair.allowance);
-    }
-    Some(is_own && silence_ms <= fair.idle_ms)
+    let was_there = account.hash == hash && account.silence_ms(now_ms) <= fair.allowance.idle_ms;
+    account.meet((hash, field), now_ms, &cpu.parent, &fair.allowance);
+    Some(was_there)
 }
 
 /// The slot that has `hash`, or else that of its ways which has been silent the longest. Its first

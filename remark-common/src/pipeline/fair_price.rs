@@ -10,7 +10,7 @@ use crate::lane::Lane;
 use crate::params::fair::COST_BITS;
 use crate::params::value::MAX_RATIO;
 use crate::params::{Feature, Weight};
-use crate::rule::{Account, LEVEL_BITS, Level, Parent};
+use crate::rule::{Account, LEVEL_BITS, Level, Parent, Tally};
 use crate::runtime::{Packet, Runtime, Verdict};
 use crate::state::{Ceiling, Handover, Share, add, change};
 use crate::wire::Ecn;
@@ -135,12 +135,13 @@ pub fn charge<R: Runtime>(
     if cx.has(Feature::Hosts)
         && let Some(host) = cx.runtime.host_account(share.host)
     {
-        host.tally.add(bytes, debt);
+        host.tally.add(Tally::of(bytes, debt));
         host.account.count(bytes);
         debt_to_link = pay::<R>(&mut host.account, &brief.link, bytes.into());
     }
-    add(&mut cx.cpu.counters.charged_bytes, bytes);
-    add(&mut cx.cpu.counters.debts, u64::from(debt_to_link) * u64::from(bytes));
+    let tally = Tally::of(bytes, debt_to_link);
+    add(&mut cx.cpu.counters.charged_bytes, tally.bytes);
+    add(&mut cx.cpu.counters.debts, tally.debts);
 
     let Some(flow) = cx.runtime.account(share.flow) else { return };
     flow.count(bytes);

@@ -24,37 +24,44 @@ pub fn find(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
     let (params, ip) = (cx.params(), Parsed::take_over(packet, &cx.cpu.handover)?.ip);
     cx.cpu.host = address(cx, &ip);
     if cx.has(Feature::Nat) {
-        let (flow, at_ms) = (ip.flow_hash(params.flow_key), params.now_ms());
-        (cx.cpu.question.flow, cx.cpu.question.at_ms) = (flow, at_ms);
+        (cx.cpu.question.flow, cx.cpu.question.at_ms) = (0, params.now_ms());
         cx.cpu.is_own_tunnel = 0;
-        let owner = cx.runtime.owners(Owners::group_of(flow))?.of(flow)?;
-        if owner.address == OWN_TUNNEL {
-            cx.cpu.is_own_tunnel = 1;
-        } else {
-            cx.cpu.host = owner.address;
-        }
-        if owner.is_fresh(at_ms) {
-            cx.cpu.question.flow = 0;
-        }
+        look_behind_nat(cx.runtime, cx.cpu, ip.flow_hash(params.flow_key), ip.offset);
     }
     Some(())
 }
 
-/// Where [`find`] has learnt that the packet's tunnel ends on this machine, takes the inner address. Any
-/// other tunnel belongs to the host at its end, whatever that writes inside.
+/// Where [`find`] has learnt that the packet's tunnel ends on this machine, takes the inner address, or the
+/// one that NAT has hidden there. Any other tunnel belongs to the host at its end, whatever that writes inside.
 #[inline(never)]
 pub fn find_in_own_tunnel(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
     let cx = &mut Context::new(packet, host, None)
         .filter(|cx| cx.cpu.is_own_tunnel != 0 && cx.cpu.inner_offset != 0)?;
     cx.cpu.host = address(cx, &Ip::at(packet.bytes(), cx.cpu.inner_offset, packet.length())?);
+    look_behind_nat(cx.runtime, cx.cpu, cx.cpu.inner_flow, cx.cpu.inner_offset);
     Some(())
+}
+
+/// Takes the controller's answer for the `flow` of the IP header at `offset`. Without a fresh one, that
+/// becomes the question, unless there is one already.
+#[inline(never)]
+fn look_behind_nat(runtime: &mut impl Runtime, cpu: &mut CpuState, flow: u32, offset: u32) {
+    let owner = runtime.owners(Owners::group_of(flow)).and_then(|owners| owners.of(flow));
+    if cpu.question.flow == 0 && !owner.is_some_and(|it| it.is_fresh(cpu.question.at_ms)) {
+        (cpu.question.flow, cpu.question_offset) = (flow, offset);
+    }
+    match owner {
+        Some(owner) if owner.address == OWN_TUNNEL => cpu.is_own_tunnel = 1,
+        Some(owner) => cpu.host = owner.address,
+        None => {}
+    }
 }
 
 /// Asks the controller whose flow the packet is, if [`find`] has left that open.
 #[inline(never)]
 pub fn ask(packet: &impl Packet, runtime: &mut impl Runtime, cpu: &mut CpuState) -> Option<()> {
     if cpu.question.flow != 0 {
-        cpu.question.tuple.read(&Parsed::take_over(packet, &cpu.handover)?.ip);
+        cpu.question.tuple.read(&Ip::at(packet.bytes(), cpu.question_offset, packet.length())?);
         runtime.ask(&cpu.question);
     }
     Some(())

@@ -41,9 +41,9 @@ pub fn stays(account: &Account, level: Level) -> bool {
     account.is_l4s() && !account.builds_queue() && !account.ignores_marks() && level < Level::HIGH
 }
 
-/// The level of a flow's marks in the packet path's fixed point, and how far it is behind the other flows.
-pub fn standing_of(account: &Account, parent: &Parent) -> (u32, u32) {
-    (account.level(parent).fixed(), parent.mean_debt().saturating_sub(account.debt(parent)))
+/// The `level` of a flow's marks in the packet path's fixed point, and how far it is behind the other flows.
+pub fn standing_of(account: &Account, level: Level, parent: &Parent) -> (u32, u32) {
+    (level.fixed(), parent.mean_debt().saturating_sub(account.debt(parent)))
 }
 
 /// Counts a packet that sampling leaves out, and puts it in the lane.
@@ -87,11 +87,12 @@ pub fn weigh(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
             cx.cpu.l4s.has_lane = 1;
             return None;
         };
+        let level = account.level(&cx.cpu.parent);
         let is_out = cx.cpu.is_in_a_crowd != 0
-            || builds_queue(account, account.level(&cx.cpu.parent), wait_ns > l4s.limit_ns.into());
+            || builds_queue(account, level, wait_ns > l4s.limit_ns.into());
         account.set_builds_queue(is_out);
         cx.cpu.l4s.has_lane = (!is_out).into();
-        standing_of(account, &cx.cpu.parent)
+        standing_of(account, level, &cx.cpu.parent)
     } else {
         // Under overload nobody goes ahead, so a flood gains nothing by asking to.
         cx.cpu.l4s.has_lane = (!params.overload.is_on()).into();
@@ -137,6 +138,7 @@ fn is_l4s(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) -> bool 
     if cx.has(Feature::Fair)
         && let Some(account) = cx.runtime.account(cx.cpu.share.flow)
     {
+        // A packet whose account was at hand has not been noted yet.
         account.note_field(field);
         is_classic = account.is_classic();
     }

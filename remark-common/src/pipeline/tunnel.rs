@@ -42,6 +42,6 @@ fn read_inner_flow(packet: &impl Packet, host: &mut impl Host) -> Option<u32> {
     let outer = Parsed::take_over(packet, &cx.cpu.handover)?.ip;
     let offset = cx.cpu.hide_from_verifier(Tunnel::of(&outer)?.inner_offset(&outer)?);
     let inner = Ip::at(packet.bytes(), offset, packet.length())?;
-    cx.cpu.inner_offset = offset;
-    Some(inner.flow_hash(cx.brief.flow_key))
+    (cx.cpu.inner_offset, cx.cpu.inner_flow) = (offset, inner.flow_hash(cx.brief.flow_key));
+    Some(cx.cpu.inner_flow)
 }

@@ -71,7 +71,7 @@ fn signal(
     let verdict = if is_l4s {
         // A flow leaves the lane before its marks give way to drops.
         l4s::stays(account, level).then_some(())?;
-        let flow = l4s::standing_of(account, link);
+        let flow = l4s::standing_of(account, level, link);
         if l4s::marks_uncounted(cx, flow, draw) { Verdict::Mark } else { Verdict::Pass }
     } else if Level::chance(level.hazard(parsed.bytes)).covers(draw) {
         account.signal(level, ecn)

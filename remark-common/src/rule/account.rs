@@ -17,8 +17,10 @@ pub const VOLUME_BITS: u32 = 2;
 
 /// What a flow that is not bulk may send ahead of its share: TCP's first two windows, with some to spare.
 pub const CREDIT_BYTES: u32 = 32 * FRAME_BYTES;
+/// A transfer is short up to this much within one window, which is TCP's first three windows.
+const SHORT_TRANSFER_BYTES: u32 = 70 * FRAME_BYTES;
 
-/// A flow that heeds marks keeps less than this much over its level in the queue. At the highest level that
+/// Beyond its target, a flow that heeds marks queues less than this much over its level. At the highest level that
 /// counts, that is three frames, which is more than the least window.
 const HEEDING_BYTES: u32 = 3 * FRAME_BYTES / 2;
 /// A flow ignores marks once it has kept more for this many ticks, which is 1.5 s. In that time Cubic cuts its
@@ -39,7 +41,7 @@ const HAS_SENT_ECT_0: u8 = 4;
 const HAS_SENT_ECT_1: u8 = 8;
 /// The flow is kept out of the L4S lane.
 const BUILDS_QUEUE: u8 = 16;
-/// The flow has sent more than a whole credit within one window, so it is no short transfer.
+/// The flow is no short transfer.
 const IS_LONG: u8 = 32;
 
 /// What a link allows each of its accounts.
@@ -51,10 +53,10 @@ pub struct Allowance {
     pub credit_bytes: u32,
     /// The same for a new flow.
     pub head_start_bytes: u32,
-    /// After a longer silence than this, a flow has no packet left in the standing queue.
-    pub standing_drain_ms: u32,
-    /// The same for the lanes ahead of that.
-    pub ahead_drain_ms: u32,
+    /// After a longer silence than this an account may be taken over.
+    pub idle_ms: u32,
+    /// By lane. After a longer silence than this, a flow has no packet left there.
+    pub drain_ms: [u32; Lane::COUNT],
 }
 
 #[repr(C)]
@@ -79,8 +81,27 @@ pub struct Account {
 }
 
 impl Account {
+    /// For a packet with this `hash` and ECN `field`. It takes over an idle account of another's, and shares a
+    /// busy one. An account's first packet in each period settles it. Returns whether it was taken over.
+    pub fn meet(
+        &mut self,
+        (hash, field): (u32, Ecn),
+        now_ms: u32,
+        parent: &Parent,
+        allowance: &Allowance,
+    ) -> bool {
+        let silence_ms = self.silence_ms(now_ms);
+        let is_free = self.hash != hash && silence_ms > allowance.idle_ms;
+        if is_free {
+            self.open(hash, now_ms, parent, allowance);
+        } else if silence_ms != 0 {
+            self.settle(now_ms, field, parent, allowance);
+        }
+        is_free
+    }
+
     /// Starts the account of a new flow or host, with its head start.
-    pub fn open(&mut self, hash: u32, now_ms: u32, parent: &Parent, allowance: &Allowance) {
+    pub(super) fn open(&mut self, hash: u32, now_ms: u32, parent: &Parent, allowance: &Allowance) {
         // The low bits of the hash have chosen the slot, but the high ones are as good as a draw.
         let (habit, grace) = (Habit::NEW, Grace::new(hash));
         *self = Self { hash, at_ms: now_ms, habit, grace, ..Self::default() };
@@ -100,6 +121,10 @@ impl Account {
         u32::try_from(self.paid_at.wrapping_sub(parent.clock)).unwrap_or(0)
     }
 
+    fn own_wait(&self, parent: &Parent) -> u32 {
+        parent.wait_of(parent.blame_of(self.debt(parent)))
+    }
+
     /// What it may send before it is in debt.
     fn credit(&self, parent: &Parent) -> u64 {
         if self.debt(parent) == 0 { parent.clock.wrapping_sub(self.paid_at) } else { 0 }
@@ -116,17 +141,25 @@ impl Account {
 
     /// Brings the account up to date, for its first packet in a period, which has this ECN `field`.
     #[inline(never)]
-    pub fn settle(&mut self, now_ms: u32, field: Ecn, parent: &Parent, allowance: &Allowance) {
+    pub(super) fn settle(
+        &mut self,
+        now_ms: u32,
+        field: Ecn,
+        parent: &Parent,
+        allowance: &Allowance,
+    ) {
         let (silence_ms, debt) = (self.silence_ms(now_ms), self.debt(parent));
         let ticks = (now_ms >> TICK_BITS).wrapping_sub(self.at_ms >> TICK_BITS);
         self.at_ms = now_ms;
 
-        let haste = if parent.is_overrun_by(debt) { OVERRUN_HASTE } else { 1 };
-        self.base = self.base.integrate(parent.excess_of(debt), silence_ms.saturating_mul(haste));
+        let wait_us = self.own_wait(parent);
+        let haste = if parent.is_overrun_by(wait_us) { OVERRUN_HASTE } else { 1 };
+        self.base =
+            self.base.integrate(parent.excess_of(wait_us), silence_ms.saturating_mul(haste));
         if field != Ecn::NOT_ECT && !self.ignores_marks() {
             self.watch_marks(ticks.saturating_mul(haste), parent, &allowance.timing);
         }
-        if !self.has(IS_LONG) && self.volume > CREDIT_BYTES >> VOLUME_BITS {
+        if !self.has(IS_LONG) && self.volume > SHORT_TRANSFER_BYTES >> VOLUME_BITS {
             // A window that doubles in each round trip cannot wait for a price to rise, so its first signal
             // comes as soon as it has any.
             (self.grace, self.flags) = (Grace::NONE, self.flags | IS_LONG);
@@ -141,10 +174,7 @@ impl Account {
             self.paid_at = parent.clock.wrapping_sub(most_credit);
         }
         // A flow moves to an earlier lane only once its packets have left, so it is never reordered.
-        let is_standing = self.lane() == Lane::Standing;
-        if silence_ms
-            > if is_standing { allowance.standing_drain_ms } else { allowance.ahead_drain_ms }
-        {
+        if allowance.drain_ms.get(usize::from(self.lane)).is_some_and(|ms| silence_ms > *ms) {
             self.lane = Lane::Fast as u8;
         }
     }
@@ -155,7 +185,7 @@ impl Account {
         self.base = self.base.min(Level::HELD);
         // TCP's window is about 1.2 frames over the level, and its queue is only a part of its window.
         let level = u64::from(self.level(parent).min(Level::HELD).fixed());
-        let wait_us = u64::from(parent.wait_of(self.debt(parent)));
+        let wait_us = u64::from(parent.over_target(self.own_wait(parent)));
         let is_unheeded =
             (wait_us * level) >> LEVEL_BITS > parent.time_for(HEEDING_BYTES, timing).into();
         // As for the price, one reading says little of a long silence.
@@ -170,29 +200,40 @@ impl Account {
     /// The level of its next packet's price. A flow pays only while it is over its share, and only once it
     /// has kept a queue that is longer than the target.
     pub fn level(&self, parent: &Parent) -> Level {
-        match self.debt(parent) {
-            0 => Level::FREE,
-            // A short transfer would soon end by itself, and a loss near its end takes a timeout to repair.
-            // A mark does no such harm.
-            _ if self.habit.kind() == Kind::New
-                && !self.has(IS_LONG | HAS_SENT_ECT_0 | HAS_SENT_ECT_1) =>
-            {
-                parent.least_level
-            }
-            debt if parent.is_overrun_by(debt) => Level::FULL,
-            _ if self.base == Level::FREE => parent.least_level,
-            debt => {
-                let own = self.base.with(parent.excess_of(debt)).scaled_by(parent.blame_of(debt));
-                own.max(parent.least_level)
-            }
+        let debt = self.debt(parent);
+        if debt == 0 {
+            return Level::FREE;
+        }
+        // A short transfer would soon end by itself, and a loss near its end takes a timeout to repair.
+        // A mark does no such harm.
+        if self.habit.kind() == Kind::New && !self.has(IS_LONG | HAS_SENT_ECT_0 | HAS_SENT_ECT_1) {
+            return parent.least_level;
+        }
+        let blame = parent.blame_of(debt);
+        let wait_us = parent.wait_of(blame);
+        if parent.is_overrun_by(wait_us) {
+            Level::FULL
+        } else if self.base == Level::FREE {
+            parent.least_level
+        } else {
+            self.base.with(parent.excess_of(wait_us)).scaled_by(blame).max(parent.least_level)
         }
     }
 
+    /// For a host, before it is met. Its flows' sawteeth take it under its share, and it needs a steady
+    /// flow's credit to make that up.
+    pub fn keep_steady(&mut self) {
+        self.habit = Habit::STEADY;
+    }
+
     /// For a host, as the parent of its flows: the wait that it has made on its `link`, and the room that it
-    /// has left of its share.
-    pub fn load(&self, link: &Parent) -> Load {
-        let room_bytes = self.credit(link).min(link.grant_bytes().into()) as u32;
-        Load { wait_us: link.wait_of(self.debt(link)), room_bytes }
+    /// has left of its share since the link's clock read `since`.
+    pub fn load(&self, link: &Parent, since: u64) -> Load {
+        Load {
+            wait_us: self.own_wait(link),
+            room_bytes: self.credit(link).min(link.clock.wrapping_sub(since)) as u32,
+            slack_us: link.slack_us,
+        }
     }
 
     /// The level that it has on average.

@@ -23,9 +23,13 @@ pub struct Tally {
 
 impl Tally {
     /// For `bytes` from a child that had this `debt`.
-    pub fn add(&mut self, bytes: u32, debt: u32) {
-        self.bytes = self.bytes.wrapping_add(bytes.into());
-        self.debts = self.debts.wrapping_add(u64::from(bytes) * u64::from(debt));
+    pub fn of(bytes: u32, debt: u32) -> Self {
+        Self { bytes: bytes.into(), debts: u64::from(bytes) * u64::from(debt) }
+    }
+
+    pub fn add(&mut self, more: Self) {
+        self.bytes = self.bytes.wrapping_add(more.bytes);
+        self.debts = self.debts.wrapping_add(more.debts);
     }
 }
 
@@ -36,6 +40,9 @@ pub struct Load {
     pub wait_us: u32,
     /// What it could have sent, and was not given.
     pub room_bytes: u32,
+    /// The share of the link that was idle, times an interval. It tells that the windows are too small by
+    /// that share, as a wait tells that they are too large, and so is added to the target.
+    pub slack_us: u32,
 }
 
 /// The times that all parents on a link go by.
@@ -54,7 +61,7 @@ pub struct Timing {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Parent {
     /// The bytes that each child has been allowed so far. The clock's speed is the *fair rate*.
-    pub(super) clock: u64,
+    pub(crate) clock: u64,
     /// One over the mean debt, which spares each packet a division.
     inverse_debt: u64,
     /// How far the clock moved in the last period.
@@ -67,7 +74,8 @@ pub struct Parent {
     target_us: u32,
     /// A child in debt pays at least this. It is the price that a pin or a paper's law gives the link.
     pub least_level: Level,
-    reserved: u32,
+    /// As in its last [`Load`].
+    pub(super) slack_us: u32,
 }
 
 impl Parent {
@@ -91,13 +99,9 @@ impl Parent {
         (self.grant_bytes, self.mean_debt) = (grant.min(u32::MAX.into()) as u32, mean_debt as u32);
         self.inverse_debt = (1 << INVERSE_BITS) / mean_debt.max(1);
         self.wait_us = u64::from(load.wait_us).min(LONGEST_WAIT_US) as u32;
-
-        // Room tells that the windows are too small by its share, as a wait tells that they are too
-        // large. That share of an interval is added to the target, so that one subtraction covers both.
-        let room = u64::from(load.room_bytes);
-        let idle_us = u64::from(INTERVAL_US) * room / tally.bytes.saturating_add(room).max(1);
         let spared_us = self.time_for(timing.spared_bytes, timing).min(2 * INTERVAL_US);
-        self.target_us = timing.target_us.max(spared_us).saturating_add(idle_us as u32);
+        self.target_us = timing.target_us.max(spared_us).saturating_add(load.slack_us);
+        self.slack_us = load.slack_us;
     }
 
     /// A child's `debt` over the mean, in the fixed point of a level. It is at most 2¹⁶.
@@ -106,21 +110,24 @@ impl Parent {
         self.inverse_debt.wrapping_mul(debt) >> (INVERSE_BITS - LEVEL_BITS)
     }
 
-    /// The wait that a child with this `debt` has made itself. A child that has all the debt is blamed
+    /// The wait that a child with this `blame` has made itself. A child that has all the debt is blamed
     /// for the whole queue, as if that drained at its own rate.
-    pub fn wait_of(&self, debt: u32) -> u32 {
-        let wait_us = self.blame_of(debt).wrapping_mul(self.wait_us.into()) >> LEVEL_BITS;
-        wait_us.min(LONGEST_WAIT_US) as u32
+    pub(super) fn wait_of(&self, blame: u64) -> u32 {
+        (blame.wrapping_mul(self.wait_us.into()) >> LEVEL_BITS).min(LONGEST_WAIT_US) as u32
     }
 
-    /// Whether both the queue and a child's own part of it are far too long. A price takes
-    /// time to rise, and a flood would fill any buffer meanwhile.
-    pub(super) fn is_overrun_by(&self, debt: u32) -> bool {
-        self.wait_us.min(self.wait_of(debt)) > self.target_us.saturating_add(OVERRUN_US)
+    /// Whether both the queue and a child's own wait are far too long. A price takes time to rise, and a
+    /// flood would fill any buffer meanwhile.
+    pub(super) fn is_overrun_by(&self, own_wait_us: u32) -> bool {
+        self.over_target(self.wait_us.min(own_wait_us)) > OVERRUN_US
     }
 
-    pub(super) fn excess_of(&self, debt: u32) -> Excess {
-        Excess::of(self.wait_of(debt), self.target_us)
+    pub(super) fn excess_of(&self, own_wait_us: u32) -> Excess {
+        Excess::of(own_wait_us, self.target_us)
+    }
+
+    pub(super) fn over_target(&self, wait_us: u32) -> u32 {
+        wait_us.saturating_sub(self.target_us)
     }
 
     /// How many microseconds `bytes` take at the rate of the children that are in debt.

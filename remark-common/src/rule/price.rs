@@ -67,7 +67,7 @@ impl Level {
     }
 
     fn changed_by(self, change: i64) -> Self {
-        Self((i64::from(self.0) + change).clamp(0, u32::MAX.into()) as u32)
+        Self((i64::from(self.0) + change).clamp(0, i64::from(Self::FULL.0) - 1) as u32)
     }
 
     fn gain(self) -> i64 {
@@ -91,8 +91,7 @@ impl Level {
     /// that are furthest ahead, and shares even out sooner than the integral term would make them.
     pub(super) fn scaled_by(self, blame: u64) -> Self {
         let twice = (1 << LEVEL_BITS) + blame.min(MOST_BLAME << LEVEL_BITS);
-        Self(((u64::from(self.0) * twice) >> (LEVEL_BITS + 1)).min(u64::from(Self::FULL.0) - 1)
-            as u32)
+        Self::FREE.changed_by(((u64::from(self.0) * twice) >> (LEVEL_BITS + 1)).cast_signed())
     }
 
     /// The hazard of a packet of `bytes`. A short packet has less than a full frame, so that a call

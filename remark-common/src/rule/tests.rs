@@ -13,8 +13,8 @@ const ALLOWANCE: Allowance = Allowance {
     timing: TIMING,
     credit_bytes: CREDIT_BYTES,
     head_start_bytes: CREDIT_BYTES,
-    standing_drain_ms: 100,
-    ahead_drain_ms: 20,
+    idle_ms: 100,
+    drain_ms: [20, 20, 20, 20, 100],
 };
 
 struct Flow {
@@ -62,7 +62,7 @@ impl<const FLOWS: usize> Link<FLOWS> {
                         continue;
                     }
                     flow.marked += u32::from(is_due);
-                    tally.add(FRAME_BYTES, account.debt(parent));
+                    tally.add(Tally::of(FRAME_BYTES, account.debt(parent)));
                     account.paid_at = account.paid_at.wrapping_add(FRAME_BYTES.into());
                     account.count(FRAME_BYTES);
                 }
@@ -73,7 +73,7 @@ impl<const FLOWS: usize> Link<FLOWS> {
 }
 
 fn waiting(wait_us: u32) -> impl Fn(u64) -> Load {
-    move |_| Load { wait_us, room_bytes: 0 }
+    move |_| Load { wait_us, ..Load::default() }
 }
 
 /// A queue that serves so many `frames` in a period.
@@ -82,7 +82,9 @@ fn queue(frames: u32) -> impl FnMut(u64) -> Load {
     move |bytes| {
         let room_bytes = capacity.saturating_sub(backlog + bytes) as u32;
         backlog = (backlog + bytes).saturating_sub(capacity);
-        Load { wait_us: (backlog * u64::from(1_000 * PERIOD_MS) / capacity) as u32, room_bytes }
+        let wait_us = (backlog * u64::from(1_000 * PERIOD_MS) / capacity) as u32;
+        let slack_us = (u64::from(INTERVAL_US) * u64::from(room_bytes) / capacity) as u32;
+        Load { wait_us, room_bytes, slack_us }
     }
 }
 

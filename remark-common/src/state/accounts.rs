@@ -15,4 +15,6 @@ pub struct HostAccount {
     pub(crate) parent: Parent,
     /// What its flows have sent since it was last settled.
     pub(crate) tally: Tally,
+    /// The link's clock at that time.
+    pub(crate) since: u64,
 }

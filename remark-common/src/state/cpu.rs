@@ -26,8 +26,11 @@ pub struct CpuState {
     pub(crate) handover: Handover,
     /// Under the fair price, the hash of the present packet's flow. In a tunnel that is the inner flow.
     pub(crate) flow: u32,
-    /// Where its inner IP header starts, or 0 if it has none.
+    /// Where its inner IP header starts, or 0 if it has none, and the hash of that header's flow.
     pub(crate) inner_offset: u32,
+    pub(crate) inner_flow: u32,
+    /// Where the IP header starts that the `question` is about.
+    pub(crate) question_offset: u32,
     /// The present packet's inside address.
     pub(crate) host: Address,
     /// Its `flow` is 0 unless the controller should be asked for that address.

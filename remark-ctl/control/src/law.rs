@@ -37,12 +37,8 @@ pub trait Law: Any + Send {
         *price = Price::new(price.value, phi);
     }
 
-    /// Whether under the fair price this law only reports the mean of the flows' prices, and sets none.
-    fn leaves_price_to_flows(&self) -> bool {
-        false
-    }
-
-    /// A law for real TCP also drops from the flows that ignore marks.
+    /// A law for real TCP also drops from the flows that ignore marks. Under the fair price such a law
+    /// sets no price, and only reports the mean of the flows' own.
     fn overload(&self) -> Option<&Overload> {
         None
     }

@@ -38,7 +38,7 @@ pub use l4s::L4s;
 pub use law::{Constants, LawKind};
 pub use link::{Direction, FRAME_BYTES, Link, Queue};
 pub use mlp::{Mlp, Role};
-pub use sample::Sample;
+pub use sample::{QueueReading, Sample};
 pub use settings::{Pricing, Scheme, Settings};
 pub use value::{Path, Value, Weighting};
 pub use virtual_queue::VirtualQueue;

@@ -6,7 +6,7 @@ use remark_types::choice;
 use remark_types::units::Rate;
 
 /// A full-size Ethernet frame.
-pub const FRAME_BYTES: f64 = 1514.0;
+pub const FRAME_BYTES: f64 = remark_common::rule::FRAME_BYTES as f64;
 /// The longest target, in seconds, that `auto` follows at full pace.
 const FULL_PACE_TARGET: f64 = 0.02;
 

@@ -2,11 +2,20 @@
 
 use std::time::Duration;
 
+use remark_common::lane::{Lane, LaneBytes};
 use remark_common::state::Counters;
 use remark_types::WireCost;
 
 /// The longest step that `auto` integrates. One reading says little of a longer stall.
 const MAX_CONTROL_STEP: Duration = Duration::from_millis(250);
+
+/// A real queue at one moment. The default is an empty one.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct QueueReading {
+    /// What waits for the link, as the link counts it.
+    pub backlog_bytes: f64,
+    pub lanes: [LaneBytes; Lane::COUNT],
+}
 
 #[derive(Clone, Copy, Debug)]
 pub struct Sample {
@@ -19,6 +28,8 @@ pub struct Sample {
     /// Marks and drops, one for a whole offloaded packet.
     pub signals: f64,
     pub backlog_bytes: f64,
+    /// `None` if no real queue was read in this period.
+    pub lanes: Option<[LaneBytes; Lane::COUNT]>,
     /// The growth of all the counters, for what only one scheme needs.
     pub counted: Counters,
 }
@@ -33,6 +44,7 @@ impl Sample {
             packets: counted.packets as f64,
             signals: counted.signals as f64,
             backlog_bytes: 0.0,
+            lanes: None,
             counted: *counted,
         }
     }

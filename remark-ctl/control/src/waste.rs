@@ -1,27 +1,27 @@
 //! What a download's drops waste of the line. A packet that is dropped on arrival has crossed the line
-//! already, so if the rest filled the whole rate, the queue would form in the modem.
+//! already, so if the rest filled the whole rate, the queue would form in the modem. The shaper therefore
+//! slows down until it has paid for each dropped byte.
 
 use std::time::Duration;
 
 use remark_types::units::Rate;
 
 use crate::controller::Controller;
-use crate::link::Direction;
+use crate::link::{Direction, FRAME_BYTES};
 use crate::sample::Sample;
 
-const MEMORY: Duration = Duration::from_millis(500);
+/// What is owed is paid in this time, and the shaper changes at most once in it.
+const REPAYMENT: Duration = Duration::from_millis(200);
 /// A flood does not slow down, however much of the line is left to its drops.
-const MOST: f64 = 0.2;
+const MOST: f64 = 0.5;
 /// The shaper changes only in such steps.
 const STEP: f64 = 0.01;
-/// It keeps each rate for this long. The kernel refills its bucket at every change, so a shaper that
-/// changed in each period would pass more than the line carries.
-const HOLD: Duration = Duration::from_millis(200);
 
-/// As shares of the line.
 #[derive(Default)]
 pub struct Waste {
-    average: f64,
+    /// In seconds of the line.
+    owed: f64,
+    /// As a share of the line.
     set_aside: f64,
     held_for: Duration,
 }
@@ -41,12 +41,19 @@ impl Waste {
     }
 
     fn add(&mut self, sample: &Sample, line: Rate) {
-        let share = sample.dropped_bytes / line.bytes_in(sample.elapsed).max(1.0);
-        self.average += sample.weight(MEMORY) * (share - self.average);
-        let wanted = self.average.min(MOST);
+        let (repayment, paid) =
+            (REPAYMENT.as_secs_f64(), self.set_aside * sample.elapsed.as_secs_f64());
+        let owed = self.owed + line.seconds_for(sample.dropped_bytes) - paid;
+        // The kernel fills the shaper's bucket at every change, which on a slow line is worth many
+        // milliseconds. A change must correct more than that, and the bucket is owed as well.
+        let bucket = line.seconds_for(line.burst_bytes(FRAME_BYTES));
+        let least_change = (bucket / repayment).max(STEP);
+        self.owed = owed.clamp(-least_change * repayment, MOST * repayment);
         self.held_for += sample.elapsed;
-        if self.held_for >= HOLD && (wanted - self.set_aside).abs() > 0.75 * STEP {
-            (self.set_aside, self.held_for) = ((wanted / STEP).round() * STEP, Duration::ZERO);
+        let wanted = self.owed / repayment;
+        if self.held_for >= REPAYMENT && (wanted - self.set_aside).abs() > least_change {
+            self.set_aside = (wanted.max(0.0) / STEP).round() * STEP;
+            (self.owed, self.held_for) = (self.owed + bucket, Duration::ZERO);
         }
     }
 
@@ -64,13 +71,25 @@ mod tests {
 
     #[test]
     fn what_passes_and_what_is_dropped_add_up_to_the_line_but_for_a_flood() {
-        let (line, mut waste): (Rate, _) = ("100mbit".parse().unwrap(), Waste::default());
-        for (dropped, left) in [(0.0, 100e6), (0.07, 93e6), (0.6, 80e6), (0.002, 100e6)] {
+        for line in ["1mbit", "8mbit", "100mbit"] {
+            let (line, mut waste): (Rate, _) = (line.parse().unwrap(), Waste::default());
             let mut sample =
                 Sample::new(Duration::from_millis(10), &Default::default(), Default::default());
-            sample.dropped_bytes = dropped * line.bytes_in(sample.elapsed);
-            (0..500).for_each(|_| waste.add(&sample, line));
-            assert_eq!(waste.leaves(line).bits_per_second() as f64, left);
+            let whole = line.bytes_in(sample.elapsed);
+            for (dropped, left) in [(0.07, 0.93), (0.9, 0.5), (0.002, 0.998), (0.0, 1.0)] {
+                sample.dropped_bytes = dropped * whole;
+                (0..200).for_each(|_| waste.add(&sample, line));
+                let mut passed = 0.0;
+                for _ in 0..3_000 {
+                    let before = waste.leaves(line);
+                    waste.add(&sample, line);
+                    let is_refilled = waste.leaves(line) != before;
+                    passed += before.bytes_in(sample.elapsed)
+                        + f64::from(is_refilled) * line.burst_bytes(FRAME_BYTES);
+                }
+                let share = passed / (3_000.0 * whole);
+                assert!((share - left).abs() < 0.004, "{line:?}, {dropped}: {share}");
+            }
         }
     }
 }

@@ -36,6 +36,7 @@ fn sample(millis: u64, arrivals: f64, backlog: f64) -> Sample {
         packets: arrivals,
         signals: 0.0,
         backlog_bytes: backlog * 1000.0,
+        lanes: None,
         counted: Counters::default(),
     }
 }

@@ -1,28 +1,58 @@
 //! Both directions on the interfaces that gateways have, and on kernels that lack a part.
 
+use std::net::UdpSocket;
 use std::process::Command;
+use std::time::Duration;
 
 use crate::gateway::{assert_both_ways, ifbs};
 use crate::support::*;
 
 const FLAGS: &str = "--upload 19mbit --download 95mbit --price 1000";
 
-#[test]
-#[ignore = "needs root: cargo xtask test --vm"]
-fn a_vlan_and_wireguard_are_managed_both_ways() {
-    let (chain, keys) = (Chain::new(0), tempfile::tempdir().unwrap());
+/// Joins the chain's two nodes by WireGuard, as 10.8.0.1 and 10.8.0.2.
+fn add_wireguard(chain: &Chain) {
+    let keys = tempfile::tempdir().unwrap();
     let keys = keys.path().display();
     chain
         .sender()
         .run(&format!("cd {keys}; for n in 0 1; do wg genkey | tee $n | wg pubkey >$n.pub; done"));
-    for (n, (node, side)) in chain.nodes.iter().zip(["right", "left"]).enumerate() {
+    for (n, node) in chain.nodes.iter().enumerate() {
         let (host, other) = (n + 1, 1 - n);
         node.run(&format!(
-            "ip link add vlan link {side} up type vlan id 7; ip address add 10.7.0.{host}/24 dev vlan;
-             ip link add wg type wireguard; ip address add 10.8.0.{host}/24 dev wg;
+            "ip link add wg type wireguard; ip address add 10.8.0.{host}/24 dev wg;
              wg set wg listen-port 9 private-key {keys}/{n} peer $(cat {keys}/{other}.pub) \
                  allowed-ips 0.0.0.0/0 endpoint 10.0.0.{}:9; ip link set wg up",
             other + 1
+        ));
+    }
+}
+
+/// As one flow, the call would come after the burst, or be lost in it.
+#[test]
+#[ignore = "needs root: cargo xtask test --vm"]
+fn a_call_inside_wireguard_goes_ahead_of_a_burst_in_the_same_tunnel() {
+    let chain = Chain::new(0);
+    add_wireguard(&chain);
+    chain.sender().run("ping -c 1 -w 20 10.8.0.2");
+    let _remark = chain.attach(0, "egress", "--rate 200kbit --not-ect pass");
+    let sink = chain.receiver().enter(|| UdpSocket::bind("10.8.0.2:7").unwrap());
+    sink.set_read_timeout(Some(Duration::from_secs(20))).unwrap();
+    let [burst, call] =
+        [(); 2].map(|()| chain.sender().enter(|| UdpSocket::bind("0.0.0.0:0").unwrap()));
+    (0..80).for_each(|_| _ = burst.send_to(&[0; 1_000], "10.8.0.2:7").unwrap());
+    call.send_to(&[0; 100], "10.8.0.2:7").unwrap();
+    let place = (0..81).position(|_| sink.recv(&mut [0; 1_000]).unwrap() == 100);
+    assert_timed(place.is_some_and(|place| place < 40), place);
+}
+
+#[test]
+#[ignore = "needs root: cargo xtask test --vm"]
+fn a_vlan_and_wireguard_are_managed_both_ways() {
+    let chain = Chain::new(0);
+    add_wireguard(&chain);
+    for ((node, side), host) in chain.nodes.iter().zip(["right", "left"]).zip(1..) {
+        node.run(&format!(
+            "ip link add vlan link {side} up type vlan id 7; ip address add 10.7.0.{host}/24 dev vlan"
         ));
     }
     for (interface, address) in [("vlan", "10.7.0.1"), ("wg", "10.8.0.1")] {

@@ -11,8 +11,7 @@ use crate::cargo;
 use crate::vm::{Clock, Kernel, Vm};
 
 /// The households that `remark-ctl trial --household` knows by name.
-const NAMED: &str =
-    "long-download,game-stream,page-burst,slow,far,slow-and-far,flood,tunnel,lookups,many-bbr,rrul";
+const NAMED: &str = "long-download,game-stream,page-burst,slow,far,slow-and-far,flood,tunnel,lookups,busy-host,many-bbr,rrul";
 
 /// Each manager's name, and its flag for `trial`.
 const MANAGERS: [(&str, Option<&str>); 2] =

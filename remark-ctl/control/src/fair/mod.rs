@@ -17,7 +17,7 @@ use crate::law::Period;
 use crate::link::{Direction, FRAME_BYTES, Link};
 use crate::overload::Drops;
 use crate::policer::Policer;
-use crate::sample::Fading;
+use crate::sample::{Fading, Sample};
 use crate::settings::Settings;
 use crate::subscribers::UNKNOWN_SHARE;
 use bursts::Bursts;
@@ -25,8 +25,6 @@ pub use choice::{Fair, Fairness, Inside, Sharing};
 use drain::Drain;
 
 const INTERVAL: Duration = Duration::from_micros(INTERVAL_US as u64);
-/// A queue counts once it has stood for this long. A burst that clears sooner is nobody's fault.
-const KEPT: Duration = Duration::from_millis(50);
 /// Debts are repaid in this many periods, or usual periods if those are longer. The clock learns of them a
 /// period late, and would swing if it were much quicker.
 const REPAYMENT_PERIODS: u32 = 6;
@@ -79,7 +77,12 @@ impl FairSteering {
     pub fn new(link: &Link) -> Self {
         // A new link has been idle. With no room to its name, the first period's packets would all be in debt.
         let (mut idle, room_bytes) = (Parent::default(), link.rate.bytes_in(link.period) as u32);
-        idle.advance(Tally::default(), Load { wait_us: 0, room_bytes }, 0, &Timing::default());
+        idle.advance(
+            Tally::default(),
+            Load { room_bytes, ..Load::default() },
+            0,
+            &Timing::default(),
+        );
         Self {
             link: idle,
             delay: 0.0,
@@ -101,20 +104,9 @@ impl FairSteering {
         let standing = (self.delay - link.rate.seconds_for(self.bursts.bytes)).max(0.0);
         self.stood_for =
             if standing > 0.0 { self.stood_for + sample.elapsed } else { Duration::ZERO };
-        // Subscribers have no accounts here. A queue of theirs must not starve the flows that do.
-        self.charged.add(
-            counted.charged_bytes as f64,
-            sample.admitted_bytes(),
-            sample.weight(MEMORY),
-        );
-        let blamed = (self.charged.ratio().unwrap_or(1.0) / UNKNOWN_SHARE - 1.0).clamp(0.0, 1.0);
-        let reserved =
-            UNKNOWN_SHARE * link.rate.bytes_in(sample.elapsed) - counted.charged_bytes as f64;
-        let unused = measured.unused * link.rate.bytes_per_second();
-        let load = Load {
-            wait_us: if self.stood_for >= KEPT { microseconds(blamed * standing) } else { 0 },
-            room_bytes: unused.max((1.0 - blamed) * reserved) as u32,
-        };
+        // A burst that clears within an interval is nobody's fault.
+        let kept = if self.stood_for >= INTERVAL { standing } else { 0.0 };
+        let load = self.load(kept, measured.unused, sample, link);
         let tally = Tally { bytes: counted.charged_bytes, debts: counted.debts };
         let seconds = sample.elapsed.as_secs_f64();
         self.link.advance(tally, load, microseconds(seconds), &self.timing(settings));
@@ -128,11 +120,28 @@ impl FairSteering {
         self.held.add(dropped, held.max(idle), sample.weight(MEMORY));
     }
 
+    /// From the seconds of queue that were `kept`, and those of the period that were `unused`.
+    fn load(&mut self, kept: f64, unused: f64, sample: &Sample, link: &Link) -> Load {
+        // Subscribers have no accounts here, and a queue of theirs must not starve the flows that do. So
+        // those have room up to the share that is kept for them, and all of the wait only from twice that.
+        let charged = sample.counted.charged_bytes as f64;
+        self.charged.add(charged, sample.admitted_bytes(), sample.weight(MEMORY));
+        let blamed = (self.charged.ratio().unwrap_or(1.0) / UNKNOWN_SHARE - 1.0).clamp(0.0, 1.0);
+        let reserved = UNKNOWN_SHARE * link.rate.bytes_in(sample.elapsed) - charged;
+        let room = (unused * link.rate.bytes_per_second()).max((1.0 - blamed) * reserved);
+        Load {
+            wait_us: microseconds(blamed * kept),
+            room_bytes: room as u32,
+            slack_us: microseconds(INTERVAL.as_secs_f64() * room / (charged + room).max(1.0)),
+        }
+    }
+
     fn timing(&self, Settings { link, direction, .. }: &Settings) -> Timing {
         let least = REPAYMENT_PERIODS * link.period.max(USUAL_PERIOD);
         let is_download = *direction == Some(Direction::Download);
         Timing {
-            target_us: microseconds(link.working_target()),
+            // TCP's queue is a sawtooth, whose mean is half of its peak.
+            target_us: microseconds(link.working_target() / 2.0),
             repayment_us: microseconds(least.as_secs_f64() + REPAYMENT_DELAYS * self.delay),
             spared_bytes: if is_download { SPARED_ON_DOWNLOAD as u32 } else { 0 },
         }
@@ -152,8 +161,8 @@ impl FairSteering {
             timing: self.timing(settings),
             credit_bytes: credit.max(LEAST_HEAD_START) as u32,
             head_start_bytes: (credit * (1.0 - used)).max(LEAST_HEAD_START) as u32,
-            standing_drain_ms: self.drain.standing_ms(link),
-            ahead_drain_ms: self.drain.ahead_ms(link),
+            idle_ms: INTERVAL.max(3 * link.period).as_millis() as u32,
+            drain_ms: self.drain.silences_ms(link),
         }
     }
 
@@ -208,11 +217,9 @@ impl FairSteering {
                 has_hosts: (fairness.fair == Fair::Hosts).into(),
             },
             allowance: self.allowance(settings),
-            idle_ms: INTERVAL.max(3 * link.period).as_millis() as u32,
             cost_of_new_flows: cost_for(SHARE_OF_NEW_FLOWS),
             cost_of_new_sources: cost_for(SHARE_OF_NEW_SOURCES),
             flows_in_debt: flows as u32,
-            reserved: 0,
             class_costs,
         }
     }

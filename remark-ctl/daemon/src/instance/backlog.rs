@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use remark_control::{Queue, Settings};
+use remark_control::{Queue, QueueReading, Settings};
 use remark_linux::link::{Netlink, Pacing, Qdisc, Qdiscs};
 use remark_types::Hook;
 use tracing::warn;
@@ -94,13 +94,13 @@ impl Backlog {
         })
     }
 
-    /// The backlog in bytes. `None` for a virtual queue, and between two readings that are far apart.
+    /// `None` for a virtual queue, and between two readings that are far apart.
     pub fn measure(
         &mut self,
         settings: &Settings,
         device: &QueueDevice,
         netlink: &mut Netlink,
-    ) -> Result<Option<f64>> {
+    ) -> Result<Option<QueueReading>> {
         let is_due = settings.link.queue != Queue::Virtual
             && self.next_reading.is_none_or(|at| Instant::now() >= at);
         is_due.then(|| self.read(settings, device, netlink)).transpose()
@@ -110,13 +110,12 @@ impl Backlog {
         self.shaping.as_ref().is_some_and(Shaping::is_set)
     }
 
-    /// Returns what waits for the link, in the link's own bytes.
     fn read(
         &mut self,
         settings: &Settings,
         device: &QueueDevice,
         netlink: &mut Netlink,
-    ) -> Result<f64> {
+    ) -> Result<QueueReading> {
         let (qdiscs, now) = (netlink.qdiscs(device.index)?, Instant::now());
         if let Some((old, new)) = self.qdiscs.root().zip(qdiscs.root())
             && (&old.kind, old.handle) != (&new.kind, new.handle)
@@ -139,6 +138,7 @@ impl Backlog {
             shaping.tend(&qdiscs, is_stuck, device, netlink);
         }
         self.qdiscs = qdiscs;
-        Ok(cost.of(waiting.bytes, waiting.packets))
+        let backlog_bytes = cost.of(waiting.bytes, waiting.packets);
+        Ok(QueueReading { backlog_bytes, lanes: self.qdiscs.lanes() })
     }
 }

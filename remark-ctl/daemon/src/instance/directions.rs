@@ -92,7 +92,7 @@ impl Instance {
     /// One period: reads the backlogs, has the prices set, and looks after the links.
     pub fn step(&mut self, given: &Options) -> Result<Presence> {
         let rounds: Vec<_> = self.links.iter_mut().map(InstalledLink::read).collect();
-        self.board.step(&rounds.iter().map(|round| round.backlog_bytes).collect::<Vec<_>>())?;
+        self.board.step(&rounds.iter().map(|round| round.reading).collect::<Vec<_>>())?;
         let has_changed = rounds.iter().any(|round| round.event == LinkEvent::Changed);
         for (place, (link, round)) in self.links.iter_mut().zip(&rounds).enumerate() {
             let rate = self.board.lock().links[place].settings().link.rate;

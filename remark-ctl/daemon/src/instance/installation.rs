@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use remark_common::params::Features;
-use remark_control::{Controller, Direction, Queue, Settings};
+use remark_control::{Controller, Direction, Queue, QueueReading, Settings};
 use remark_linux::bpf::{Attachment, CircuitMaps, Pipeline, Variant};
 use remark_linux::link::{self, FilterRole, Interface, LinkEvent, Netlink, Watch};
 use remark_types::Hook;
@@ -128,7 +128,7 @@ impl Installation {
     }
 
     /// The backlog in bytes, if there is a real one and it is time to read it.
-    pub fn measure(&mut self, settings: &Settings) -> Result<Option<f64>> {
+    pub fn measure(&mut self, settings: &Settings) -> Result<Option<QueueReading>> {
         if self.redirect.as_ref().is_some_and(Redirect::has_news) {
             self.tend_redirect(settings)?;
         }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use remark_control::{Queue, Settings};
+use remark_control::{Queue, QueueReading, Settings};
 use remark_linux::bpf::{CircuitMaps, DataPlane, Loader, Pipeline, Questions, Variant};
 use remark_linux::link::{Interface, LinkEvent, Netlink};
 use remark_settings::Options;
@@ -49,7 +49,7 @@ pub struct InstalledLink {
 /// What one period has found.
 pub struct Round {
     pub event: LinkEvent,
-    pub backlog_bytes: Option<f64>,
+    pub reading: Option<QueueReading>,
     has_failed: bool,
 }
 
@@ -180,7 +180,7 @@ impl InstalledLink {
         {
             self.note_trouble(error);
         }
-        Round { event, backlog_bytes: measured.ok().flatten(), has_failed }
+        Round { event, reading: measured.ok().flatten(), has_failed }
     }
 
     /// The rest of a period, after which the shaper is to have this `rate`. Returns the figures for the

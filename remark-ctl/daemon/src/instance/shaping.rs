@@ -4,6 +4,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use remark_common::lane::{Lane, LaneBytes};
 use remark_control::Settings;
 use remark_linux::link::{Netlink, Qdisc, Qdiscs, REMARK_HANDLE, Repair, Shaper};
 use remark_types::Framing;
@@ -25,8 +26,8 @@ pub struct Shaping {
     lane_filter: OwnedFd,
     /// As last set, with the qdiscs that this made.
     set: Option<(Shaper, Qdiscs)>,
-    /// Once the standing queue has sent this much, no packet is left from before the last change.
-    leftovers_end: u64,
+    /// The lanes at the last change.
+    leftovers: [LaneBytes; Lane::COUNT],
     missing_since: Option<Instant>,
     failed_at: Option<Instant>,
     /// Setting the lanes has not failed, as it does on a kernel without their modules.
@@ -38,7 +39,7 @@ impl Shaping {
         Self {
             lane_filter,
             set: None,
-            leftovers_end: 0,
+            leftovers: Default::default(),
             missing_since: None,
             failed_at: None,
             has_lanes: true,
@@ -133,8 +134,6 @@ impl Shaping {
         let (name, root) = (&device.name, qdiscs.root().filter(|root| root.is_configured()));
         self.missing_since =
             root.is_none().then(|| self.missing_since.unwrap_or_else(Instant::now));
-        let is_drained =
-            qdiscs.backlog().bytes == 0 || qdiscs.standing_sent_bytes() >= self.leftovers_end;
         let (leftover_bytes, repair) = match root {
             None if self.failed_at.is_some()
                 || self.missing_since.is_some_and(|at| at.elapsed() >= PATIENCE) =>
@@ -153,10 +152,21 @@ impl Shaping {
                 );
                 (Shaper::MAX_PACKET_BYTES, Repair::Gentle)
             }
-            _ if shaper.leftover_bytes != 0 && is_drained => (0, Repair::Gentle),
+            _ if shaper.leftover_bytes != 0 && self.has_no_leftovers(shaper, qdiscs) => {
+                (0, Repair::Gentle)
+            }
             _ => return Ok(()),
         };
         self.apply(Shaper { leftover_bytes, ..*shaper }, repair, device, netlink)
+    }
+
+    /// Whether no packet from before the last change can still be too long for the `shaper`.
+    fn has_no_leftovers(&self, shaper: &Shaper, qdiscs: &Qdiscs) -> bool {
+        let lanes = qdiscs.lanes();
+        // tbf takes a packet from its lane before it has the tokens for it.
+        let taken = qdiscs.backlog().bytes.saturating_sub(lanes.iter().map(|it| it.waiting).sum());
+        taken <= shaper.longest_new_packet_bytes().into()
+            && lanes.iter().zip(self.leftovers).all(|(now, then)| now.has_cleared(then))
     }
 
     fn apply(
@@ -180,7 +190,7 @@ impl Shaping {
         // No long packet enters any more, and none that is there can be longer than the queue.
         let qdiscs = netlink.qdiscs(index)?;
         let (was_widened, backlog) = (shaper.is_widened(), qdiscs.backlog().bytes);
-        self.leftovers_end = qdiscs.standing_sent_bytes() + backlog;
+        self.leftovers = qdiscs.lanes();
         shaper.leftover_bytes = backlog.min(shaper.leftover_bytes.into()) as u32;
         if was_widened {
             netlink.change_shaper(index, &shaper).with_context(changing)?;

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use nix::sys::timerfd::{ClockId, Expiration, TimerFd, TimerFlags, TimerSetTimeFlags};
 use parking_lot::{Mutex, MutexGuard};
-use remark_control::Direction;
+use remark_control::{Direction, QueueReading};
 use remark_settings::Options;
 
 use super::circuits::Retired;
@@ -76,11 +76,11 @@ impl Board {
         self.0.state.lock()
     }
 
-    /// Runs a period with each link's backlog, as just read.
-    pub fn step(&self, backlogs: &[Option<f64>]) -> Result<()> {
+    /// Runs a period with each link's queue, as just read.
+    pub fn step(&self, readings: &[Option<QueueReading>]) -> Result<()> {
         let mut state = self.lock();
-        for (link, bytes) in state.links.iter_mut().zip(backlogs) {
-            bytes.inspect(|bytes| link.take_reading(*bytes));
+        for (link, reading) in state.links.iter_mut().zip(readings) {
+            reading.inspect(|reading| link.take_reading(*reading));
         }
         state.step()?;
         let Some(period) = state.period() else { return Ok(()) };

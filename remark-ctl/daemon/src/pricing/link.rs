@@ -4,7 +4,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use remark_common::state::Counters;
-use remark_control::{Controller, Inside, Queue, Sample, Settings, VirtualQueue, Waste};
+use remark_control::{
+    Controller, Inside, Queue, QueueReading, Sample, Settings, VirtualQueue, Waste,
+};
 use remark_linux::bpf::Controls;
 use remark_linux::link::{Carried, Interface, Qdisc};
 use remark_types::Hook;
@@ -65,8 +67,8 @@ pub struct PricedLink {
     counters: Counters,
     /// The queue itself under `--queue virtual`; otherwise it stands in for a reading that has not come.
     computed: VirtualQueue,
-    /// The backlog as read since the last period.
-    reading: Option<f64>,
+    /// The queue as read since the last period.
+    reading: Option<QueueReading>,
     pub(super) backlog_bytes: f64,
     pub(super) input_bytes_per_second: f64,
 }
@@ -121,8 +123,8 @@ impl PricedLink {
         self.controller.settings()
     }
 
-    pub(super) fn take_reading(&mut self, backlog_bytes: f64) {
-        self.reading = Some(backlog_bytes).filter(|_| self.sight.queue != Queue::Virtual);
+    pub(super) fn take_reading(&mut self, reading: QueueReading) {
+        self.reading = Some(reading).filter(|_| self.sight.queue != Queue::Virtual);
     }
 
     /// One period: measure, compute the price, publish it.
@@ -135,8 +137,9 @@ impl PricedLink {
         (self.sampled_at, self.counters) = (now, counters);
 
         let reading = self.reading.take();
-        sample.backlog_bytes =
-            reading.unwrap_or_else(|| self.computed.follow(&sample, &settings.link));
+        sample.lanes = reading.map(|it| it.lanes);
+        sample.backlog_bytes = reading
+            .map_or_else(|| self.computed.follow(&sample, &settings.link), |it| it.backlog_bytes);
         (self.backlog_bytes, self.computed) =
             (sample.backlog_bytes, VirtualQueue::holding(sample.backlog_bytes));
         self.input_bytes_per_second =

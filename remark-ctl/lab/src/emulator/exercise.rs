@@ -101,8 +101,10 @@ impl Setup {
         if settings.is_fair() {
             // A few packets then take a flow through every lane and price, and new flows into debt.
             let fair = &mut params.fair;
-            let (tally, load) =
-                (Tally { bytes: 3_000, debts: 3_000_000 }, Load { wait_us: 50_000, room_bytes: 0 });
+            let (tally, load) = (
+                Tally { bytes: 3_000, debts: 3_000_000 },
+                Load { wait_us: 50_000, ..Load::default() },
+            );
             fair.brief.link.advance(tally, load, 100 * number as u32, &fair.allowance.timing);
             fair.brief.sparse_bytes = 300;
             (fair.allowance.credit_bytes, fair.allowance.head_start_bytes) = (700, 700);

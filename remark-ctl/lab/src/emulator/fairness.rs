@@ -1,7 +1,7 @@
 //! The fair price against senders that ignore it, whose shares have an exact answer: each gets what
 //! it sends, or an equal part of what the slower ones leave.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::BTreeMap;
 use std::net::Ipv6Addr;
 use std::time::Duration;
 
@@ -11,6 +11,7 @@ use remark_common::runtime::Verdict;
 use remark_settings::Options;
 use remark_types::{Framing, LinkHeader};
 
+use super::lanes::{Lanes, Queued};
 use super::{Emulator, Frame};
 
 const TICK: Duration = Duration::from_micros(500);
@@ -138,6 +139,20 @@ impl Sender {
     }
 }
 
+/// A packet, by its sender's place and its own number.
+struct Sent {
+    place: usize,
+    count: u32,
+    since: Duration,
+    bytes: u32,
+}
+
+impl Queued for Sent {
+    fn bytes(&self) -> u32 {
+        self.bytes
+    }
+}
+
 /// Runs the senders into a link with the shaper's lanes.
 fn run(words: &str, wrapping: Wrapping, senders: &[Sender]) -> Vec<Got> {
     run_for(USUAL, words, wrapping, senders).0
@@ -154,7 +169,7 @@ fn run_for(
     let header = if wrapping == Wrapping::Bare { LinkHeader::None } else { LinkHeader::Ethernet };
     let (rate, mut random) = (settings.link.rate, fastrand::Rng::with_seed(13));
     let mut link = Emulator::new(settings, Framing::new(header, 1514), &mut random);
-    let mut lanes: [VecDeque<(usize, u32, Duration)>; Lane::ALL.len()] = Default::default();
+    let mut lanes = Lanes::default();
     let (mut got, mut last) = (vec![Got::default(); senders.len()], BTreeMap::new());
     let mut state: Vec<_> = senders.iter().map(|_| (random.f64(), 0, Lane::Fast)).collect();
     let (mut backlog, mut tokens, mut now) = (0.0, 0.0, Duration::ZERO);
@@ -179,22 +194,25 @@ fn run_for(
                 }
                 got[place].lane_changes +=
                     u32::from(std::mem::replace(lane, decision.lane) != decision.lane);
-                lanes[decision.lane as usize].push_back((place, *count, now));
+                lanes.push(
+                    decision.lane,
+                    Sent { place, count: *count, since: now, bytes: sender.bytes },
+                );
                 backlog += f64::from(sender.bytes);
             }
         }
         tokens = rate.bytes_in(TICK) + f64::min(tokens, 0.0);
         while tokens > 0.0
-            && let Some((place, count, since)) = lanes.iter_mut().find_map(VecDeque::pop_front)
+            && let Some((_, Sent { place, count, since, bytes })) = lanes.pop(true)
         {
-            let (bytes, got) = (f64::from(senders[place].bytes), &mut got[place]);
+            let (bytes, got) = (f64::from(bytes), &mut got[place]);
             (tokens, backlog) = (tokens - bytes, backlog - bytes);
             got.megabits += bytes / 125e3 / measured.as_secs_f64();
             got.longest_wait = got.longest_wait.max(now - since);
             got.reordered += u32::from(last.insert(place, count) > Some(count));
         }
         if now >= link.due() {
-            link.step(now, backlog);
+            link.step(now, lanes.reading(backlog));
         }
     }
     (got, link.controller().quantum().bytes() > 0)
@@ -348,7 +366,7 @@ fn flows_have_accounts_of_their_own_until_the_table_is_full() {
         let settings = Options::of("rate=800gbit").resolve().unwrap();
         let mut link = Emulator::new(settings, Framing::ETHERNET, &mut fastrand::Rng::with_seed(1));
         // An idle period leaves all of them room.
-        link.step(link.due(), 0.0);
+        link.step(link.due(), Default::default());
         let template = sender(1, 1, 0.0).headers(0, Wrapping::V4);
         // A flow leaves the fast lane with its first long packet, and so does any that shares its account.
         let mut is_first = |flow: &u32| {
@@ -422,4 +440,24 @@ fn a_tunnels_flows_are_held_under_sampling_too() {
     let (got, is_sampling) = run_for(SHORT, "rate=80mbit queue=virtual", Wrapping::V4, &senders);
     assert!(is_sampling);
     assert_shares(&got, &[37.6; 2], "");
+}
+
+/// The second flood ends 200 ms before the measurement, and leaves a quarter of the link unused.
+#[test]
+fn a_price_ends_as_soon_as_the_link_has_room() {
+    let first =
+        Sender { bursts: Some([Duration::from_millis(4_800), USUAL[0]]), ..sender(2, 2, 30.0) };
+    for words in ["", "fair=hosts", "fair=hosts queue=virtual"] {
+        let got = run(words, Wrapping::V4, &[sender(1, 1, 15.0), first]);
+        assert_eq!(got[0].lost, 0, "{words}");
+    }
+}
+
+/// Its frames come 30 times a second, and each takes 12 ms of the link.
+#[test]
+fn a_video_stream_under_its_hosts_share_goes_ahead_of_a_flood() {
+    let frames = Some([Duration::from_millis(1), Duration::from_millis(32)]);
+    let video = Sender { bursts: frames, bytes: 1_242, ..sender(1, 1, 33.0 * 7.3) };
+    let got = run("fair=hosts", Wrapping::V4, &[video, sender(2, 2, 30.0)]);
+    assert!(got[0].lost == 0 && got[0].longest_wait < Duration::from_millis(14), "{got:.2?}");
 }

@@ -65,7 +65,7 @@ fn marks_start_and_end_with_the_queue_and_wait_for_no_period() {
     for micros in (0..START - 5_000).step_by(105) {
         assert_eq!(pass(&mut link, micros, 1, IpEcn::Ect1).verdict, Verdict::Pass);
         if link.due() <= Duration::from_micros(micros) {
-            link.step(link.due(), 0.0);
+            link.step(link.due(), Default::default());
         }
     }
     let burst: Vec<_> = (0..40).map(|_| pass(&mut link, START, 1, IpEcn::Ect1).verdict).collect();

@@ -10,6 +10,7 @@ pub mod exercise;
 mod fairness;
 #[cfg(test)]
 mod l4s;
+pub(crate) mod lanes;
 mod plane;
 #[cfg(test)]
 mod tests;
@@ -19,7 +20,7 @@ use std::time::Duration;
 use remark_common::params::Params;
 use remark_common::state::Counters;
 use remark_control::subscribers::{Steering, Succession};
-use remark_control::{Controller, Queue, Sample, Settings, VirtualQueue, Waste};
+use remark_control::{Controller, Queue, QueueReading, Sample, Settings, VirtualQueue, Waste};
 use remark_types::Framing;
 use remark_types::units::Rate;
 
@@ -80,16 +81,17 @@ impl Emulator {
         self.stepped_at + self.controller.settings().link.period
     }
 
-    /// Ends a period. A virtual queue takes no notice of the real one's `backlog_bytes`.
-    pub fn step(&mut self, now: Duration, backlog_bytes: f64) {
+    /// Ends a period. A virtual queue takes no notice of the `reading` of the real one.
+    pub fn step(&mut self, now: Duration, reading: QueueReading) {
         let (settings, counters) = (self.controller.settings(), self.plane.counters());
         let news = counters.zip(self.counted, u64::wrapping_sub);
         let mut sample =
             Sample::new(now - self.stepped_at, &news, settings.handling.cost(self.framing));
         sample.backlog_bytes = match settings.link.queue {
             Queue::Virtual => self.virtual_queue.follow(&sample, &settings.link),
-            Queue::Shape | Queue::Existing => backlog_bytes,
+            Queue::Shape | Queue::Existing => reading.backlog_bytes,
         };
+        sample.lanes = Some(reading.lanes);
         (self.stepped_at, self.counted, self.backlog_bytes) = (now, counters, sample.backlog_bytes);
         self.controller.step(&sample);
         if let Some(steering) = &mut self.subscribers {

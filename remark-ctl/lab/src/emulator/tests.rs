@@ -76,11 +76,11 @@ fn a_million_flows_make_unequal_values_alike() {
         };
         // The first span sets the windows, and its end the reference value.
         for (span, crowd) in [(1, others), (2, others / 20)] {
-            link.step(Duration::from_millis(100) * span, 0.0);
+            link.step(Duration::from_millis(100) * span, Default::default());
             let flows = [0; 4].into_iter().chain([1; 20]).chain(2..crowd + 2);
             flows.for_each(|flow| _ = send(&mut link, flow));
         }
-        link.step(Duration::from_millis(210), 0.0);
+        link.step(Duration::from_millis(210), Default::default());
         [0, 1].map(|flow| (0..20_000).map(|_| send(&mut link, flow)).sum::<f64>() / 20_000.0)
     };
     let [small, large] = signal_shares(0);
@@ -99,7 +99,7 @@ fn a_fast_link_counts_samples_that_stand_for_all_packets() {
         for period in 1..=10 {
             (0..packets / 10)
                 .for_each(|_| _ = link.plane.pass(Frame { bytes: &mut frame, length: 100 }));
-            link.step(Duration::from_millis(10) * (10 * number + period), 0.0);
+            link.step(Duration::from_millis(10) * (10 * number + period), Default::default());
         }
         (link.plane.counters(), link.controller().quantum().bytes())
     };
@@ -139,7 +139,7 @@ fn batches_lose_no_count_and_hold_a_circuit_to_its_plan() {
                 seen[place] = std::array::from_fn(|n| seen[place][n] + u64::from(counts[n]));
             }
         }
-        link.step(Duration::from_millis(10) * number, 0.0);
+        link.step(Duration::from_millis(10) * number, Default::default());
         (seen[1][0] - seen[1][2], link.controller().quantum().bytes())
     };
     let passed: Vec<_> = (1..=300).map(|number| period(number, 1_000)).collect();
@@ -173,7 +173,7 @@ fn what_the_stages_skip_changes_no_outcome() {
             // The second span is the first in which the flow has a window.
             for _ in 0..2 {
                 let now = span.replace(span.get() + Duration::from_millis(100));
-                links.iter_mut().for_each(|link| link.step(now, 0.0));
+                links.iter_mut().for_each(|link| link.step(now, Default::default()));
                 for _ in 0..20 {
                     let [skipping, thorough] = links.each_mut().map(|link| {
                         let (mut bytes, length) = (frame.clone(), frame.len() as u32);

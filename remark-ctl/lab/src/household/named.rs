@@ -39,6 +39,7 @@ pub fn named(name: &str) -> Result<Household> {
             let lookups = Lookups { gap: Duration::from_secs(1), at_once: 24 };
             gateway(8.0, 2.0, Wan::Routed).bulk(1, 32, Cubic).with(1, Kind::Lookups(lookups))
         }
+        "busy-host" => gateway(8.0, 2.0, Wan::Masqueraded).bulk(0, 1, Cubic).bulk(1, 32, Cubic),
         "many-bbr" => gateway(13.0, 4.0, Wan::Masqueraded).bulk(1, 32, Bbr),
         // flent's test of that name, which measures from the moment at which its flows start.
         "rrul" => {

@@ -74,7 +74,7 @@ pub fn run(
             let stride = now.saturating_sub(link.due()) / MAX_STEPS_IN_A_PAUSE;
             let mut at = link.due();
             while at <= now {
-                link.step(at, 0.0);
+                link.step(at, Default::default());
                 peak_backlog = peak_backlog.max(link.backlog_bytes);
                 report.peak_price = report.peak_price.max(link.controller().price());
                 at = link.due().max(at + stride);

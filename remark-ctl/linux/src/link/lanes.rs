@@ -14,7 +14,7 @@ use netlink_packet_route::RouteNetlinkMessage::{
     DelQueueDiscipline, NewQueueDiscipline, NewTrafficClass, NewTrafficFilter,
 };
 use netlink_packet_route::tc::{TcAttribute, TcHandle, TcMessage};
-use remark_common::lane::{L4S_SHARE, LANES_HANDLE, Lane};
+use remark_common::lane::{L4S_SHARE, LANES_HANDLE, Lane, LaneBytes};
 
 use super::netlink::Netlink;
 use super::qdisc::{Qdisc, Qdiscs, message};
@@ -48,12 +48,14 @@ fn fifo_of(class: TcHandle) -> TcHandle {
 }
 
 impl Qdiscs {
-    /// What the shaper has sent from its standing queue, which keeps its order.
-    pub fn standing_sent_bytes(&self) -> u64 {
-        let sent = |qdisc: Option<&Qdisc>| qdisc.map_or(0, |it| it.sent_bytes);
-        let ahead = [Lane::Fast, Lane::L4s, Lane::Steady, Lane::Short]
-            .map(|lane| sent(self.under(class_of(lane))));
-        sent(self.root()).saturating_sub(ahead.iter().sum())
+    /// A shaper without lanes has one queue, which counts as the standing one.
+    pub fn lanes(&self) -> [LaneBytes; Lane::COUNT] {
+        Lane::ALL.map(|lane| {
+            let fifo = self.under(class_of(lane));
+            fifo.or_else(|| self.under(SHAPERS_CLASS).filter(|_| lane == Lane::Standing))
+                .map(|it| LaneBytes { sent: it.sent_bytes, waiting: it.backlog.bytes })
+                .unwrap_or_default()
+        })
     }
 
     /// Whether the two have the same qdiscs, and those of the kinds in a shaper the same settings.

@@ -6,5 +6,7 @@ mod connection;
 mod engine;
 mod manager;
 mod shaper;
+#[cfg(test)]
+mod tests;
 
 pub use engine::simulate_household;

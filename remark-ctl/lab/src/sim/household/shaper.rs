@@ -1,9 +1,6 @@
 //! remark on one direction of a line: its pipeline and controller, and a model of tbf over the lanes.
 
-use std::collections::VecDeque;
-
 use fastrand::Rng;
-use remark_common::lane::Lane;
 use remark_common::runtime::Verdict;
 use remark_control::{Direction, FRAME_BYTES, Settings};
 use remark_types::Framing;
@@ -11,6 +8,7 @@ use remark_types::units::Rate;
 
 use super::manager::{Frame, Manager};
 use crate::emulator::Emulator;
+use crate::emulator::lanes::{Lanes, Queued};
 use crate::sim::frame::{Headers, Identity};
 use crate::sim::packets::{Picos, duration, picos};
 
@@ -21,8 +19,7 @@ pub struct Shaper {
     remark: Emulator,
     /// The headers of each host's packets.
     headers: Vec<Headers>,
-    /// No household sends L4S, so plain priority serves them.
-    lanes: [VecDeque<Frame>; Lane::ALL.len()],
+    lanes: Lanes<Frame>,
     backlog_bytes: f64,
     /// tbf takes the next frame from its lane before it has the tokens for it, and nothing passes that one.
     head: Option<Frame>,
@@ -62,6 +59,12 @@ impl Shaper {
     }
 }
 
+impl Queued for Frame {
+    fn bytes(&self) -> u32 {
+        self.bytes.into()
+    }
+}
+
 impl Manager for Shaper {
     fn enqueue(&mut self, now: Picos, mut frame: Frame) {
         let headers = self.headers[usize::from(frame.host)];
@@ -72,18 +75,24 @@ impl Manager for Shaper {
         if decision.verdict != Verdict::Drop && self.backlog_bytes < buffer_bytes {
             frame.field = headers.field();
             self.backlog_bytes += f64::from(frame.bytes);
-            self.lanes[decision.lane as usize].push_back(frame);
+            self.lanes.push(decision.lane, frame);
         }
     }
 
     fn dequeue(&mut self, now: Picos) -> Option<Frame> {
         if now >= picos(self.remark.due()) {
-            self.remark.step(duration(now), self.backlog_bytes);
+            let rate = self.rate();
+            self.remark.step(duration(now), self.lanes.reading(self.backlog_bytes));
+            if self.rate() != rate {
+                // The kernel fills the bucket at every change.
+                self.spent_until = now.saturating_sub(self.time_for(rate.burst_bytes(FRAME_BYTES)));
+            }
         }
         if self.head.is_none() {
-            self.head = self.lanes.iter_mut().find_map(VecDeque::pop_front);
-            let bucket = self.time_for(self.rate().burst_bytes(FRAME_BYTES));
-            self.spent_until = self.spent_until.max(now.saturating_sub(bucket));
+            let bucket = self.rate().burst_bytes(FRAME_BYTES);
+            // No household sends L4S, so that lane never runs out of its share.
+            self.head = self.lanes.pop(true).map(|(_, frame)| frame);
+            self.spent_until = self.spent_until.max(now.saturating_sub(self.time_for(bucket)));
         }
         self.spent_until = self.head_leaves_at().filter(|at| *at <= now)?;
         self.head.take().inspect(|frame| self.backlog_bytes -= f64::from(frame.bytes))

@@ -6,12 +6,13 @@
 use fastrand::Rng;
 
 use super::agenda::Agenda;
-use super::fifo::{self, Fifo};
+use super::fifo::Fifo;
 use super::link::Link;
 use super::network::{Change, Network};
 use super::packet::{Packet, Picos, picos};
 use super::sender::Sender;
 use super::times::Times;
+use crate::emulator::lanes::push_sparingly;
 
 /// An event's number is its kind plus a link or wire. At equal times a link makes room before
 /// the next packet arrives.
@@ -203,7 +204,7 @@ impl<'a> Engine<'a> {
         if self.wires[wire].is_empty() {
             self.agenda.add(at, ARRIVAL + wire as u32);
         }
-        fifo::push(&mut self.wires[wire], at, packet);
+        push_sparingly(&mut self.wires[wire], (at, packet));
     }
 
     fn arrive(&mut self, wire: usize) {

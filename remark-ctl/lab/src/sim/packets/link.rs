@@ -6,7 +6,7 @@ use remark_common::runtime::Verdict;
 use remark_common::wire::Ecn;
 use remark_types::{Framing, LinkHeader, WireCost};
 
-use super::lanes::Lanes;
+use super::lanes::Buffer;
 use super::network::{Group, LinkSettings, Manager};
 use super::packet::{Packet, Picos, duration, picos};
 use super::red::Red;
@@ -41,7 +41,7 @@ pub struct Link {
     picos_per_byte: f64,
     /// A size and the time that it takes, as most packets are as long as the one before.
     last_size: (u32, Picos),
-    lanes: Lanes,
+    buffer: Buffer,
     queued_bytes: u64,
     sending: Option<Packet>,
     idle_since: Picos,
@@ -64,7 +64,7 @@ impl Link {
             buffer_bytes: 0.0,
             picos_per_byte: 0.0,
             last_size: (0, 0),
-            lanes: Default::default(),
+            buffer: Default::default(),
             queued_bytes: 0,
             sending: None,
             idle_since: 0,
@@ -115,7 +115,7 @@ impl Link {
         self.totals.overflowed += u64::from(is_full);
         if !is_full {
             self.queued_bytes += u64::from(bytes);
-            self.lanes.push(lane, now, packet);
+            self.buffer.lanes.push(lane, (now, packet));
         }
         !is_full
     }
@@ -136,7 +136,7 @@ impl Link {
         if self.sending.is_some() {
             return None;
         }
-        let (since, packet) = self.lanes.pop(now, self.settings.remark.link.rate)?;
+        let (since, packet) = self.buffer.pop(now, self.settings.remark.link.rate)?;
         let bytes = u32::from(packet.bytes);
         self.queued_bytes -= u64::from(bytes);
         self.sending = Some(packet);
@@ -168,7 +168,7 @@ impl Link {
         self.add_up_price(now);
         let backlog = self.cost.of(self.queued_bytes, self.queued() as u64);
         if let Some(remark) = &mut self.remark {
-            remark.step(duration(now), backlog);
+            remark.step(duration(now), self.buffer.lanes.reading(backlog));
         }
     }
 
@@ -179,7 +179,7 @@ impl Link {
     }
 
     fn queued(&self) -> usize {
-        self.lanes.len()
+        self.buffer.lanes.packets()
     }
 
     fn add_up(&mut self, now: Picos) {

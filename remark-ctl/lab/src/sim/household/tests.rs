@@ -1,0 +1,32 @@
+//! Households on which the rule has once failed, beside the model of cake.
+
+use super::simulate_household;
+use crate::household::{Household, draw, named};
+
+/// A figure of the download, under remark and under the model of cake.
+fn both(household: &Household, figure: &str) -> [f64; 2] {
+    [Some(&household.line.options()), None].map(|options| {
+        simulate_household(household, options).unwrap().directions["download"][figure]
+    })
+}
+
+#[test]
+fn short_transfers_take_nothing_more_from_a_long_download_than_under_cake() {
+    let [remark, cake] = both(&named("long-download").unwrap(), "throughput");
+    assert!(remark > cake - 2.0, "{remark} against {cake}");
+}
+
+/// By flows it would get 3% of the link. It waits in the other host's queue, which costs it some of its half.
+#[test]
+fn a_host_with_one_download_keeps_most_of_its_share_beside_one_with_32() {
+    let [remark, cake] = both(&named("busy-host").unwrap(), "least_host");
+    assert!(remark > 0.7 * cake, "{remark} against {cake}");
+}
+
+/// The draw has Cubic and BBR on one host, over 54 ms. Cubic leaves room, which BBR can take. If its
+/// price stayed up meanwhile, a sixth of the link would be idle.
+#[test]
+fn a_hosts_flows_may_use_the_room_on_the_link() {
+    let [remark, cake] = both(&draw(668), "throughput");
+    assert!(remark > 0.9 * cake, "{remark} against {cake}");
+}
