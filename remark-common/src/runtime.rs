@@ -147,6 +147,8 @@ pub trait Runtime {
     /// A byte for each circuit, which tells the controller to look at it.
     fn activity(&mut self, group: u32) -> Option<&mut [u8; ACTIVITY_GROUP]>;
     fn add_atomically(counter: &mut u64, amount: u64);
+    /// Writes `new` and returns true, unless another CPU has changed the `word` from `old`.
+    fn replace_atomically(word: &mut u32, old: u32, new: u32) -> bool;
     fn owners(&self, group: u32) -> Option<&Owners>;
     /// The question is lost if too many wait.
     fn ask(&mut self, question: &Question);

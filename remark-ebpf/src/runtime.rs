@@ -216,6 +216,21 @@ impl Runtime for Kernel {
         };
     }
 
+    fn replace_atomically(word: &mut u32, old: u32, new: u32) -> bool {
+        let found: u64;
+        // SAFETY: the instruction changes only `word`, and r0, which is declared.
+        unsafe {
+            core::arch::asm!(
+                "w0 = cmpxchg32_32(r1 + 0, w0, w2)",
+                inout("r0") u64::from(old) => found,
+                in("r1") word,
+                in("r2") u64::from(new),
+                options(nostack),
+            )
+        };
+        found as u32 == old
+    }
+
     fn owners(&self, group: u32) -> Option<&Owners> {
         OWNERS.get(group)
     }

@@ -115,6 +115,41 @@ fn floods_on_several_cpus_share_equally_and_status_names_them() {
     }
 }
 
+/// Every CPU does nothing but run the program on one flow's frame, so they all meet its account at the start
+/// of each period. If a second one also ended the window, it would list the flow with no bytes.
+#[test]
+#[ignore = "needs root: cargo xtask test"]
+fn a_flow_on_every_cpu_is_listed_in_every_window() {
+    let node = Node::with_pair();
+    let remark = node.attach("left", "--rate 1mbit --queue virtual --fair hosts --not-ect pass");
+    let program = number(&remark.status()["program_id"]) as u32;
+    let frame = [&[0; 12][..], &[8, 0], &udp_packet(Family::V4, NOT_ECT, 18)].concat();
+    let end = Instant::now() + Duration::from_secs(6);
+    let mut rates = Vec::new();
+    scope(|scope| {
+        for cpu in allowed_cpus().into_iter().take(4) {
+            let frame = &frame;
+            scope.spawn(move || {
+                pin_to(cpu);
+                while Instant::now() < end {
+                    bpf::run_repeatedly(program, frame, 10_000);
+                }
+            });
+        }
+        sleep(Duration::from_millis(1_200));
+        while Instant::now() < end {
+            let status = remark.status();
+            for list in ["heaviest_flows", "heaviest_hosts"] {
+                rates.push(status[list][0]["rate_bps"].as_f64().unwrap_or(0.0));
+            }
+            sleep(Duration::from_millis(400));
+        }
+    });
+    println!("{rates:?}");
+    let most = rates.iter().copied().fold(0.0, f64::max);
+    assert_timed(most > 0.0 && rates.iter().all(|rate| *rate > most / 100.0), &rates);
+}
+
 /// Each burst starts in the fast lane, and ends in the standing queue.
 #[test]
 #[ignore = "needs root: cargo xtask test"]

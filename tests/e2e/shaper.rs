@@ -166,6 +166,27 @@ fn the_link_moves_within_a_second_of_any_change() {
     assert_timed(longest.0 < Duration::from_secs(1), longest);
 }
 
+/// tbf sleeps until its next packet is due, even if its rate is raised meanwhile, and only a new packet wakes
+/// it. A price for the stopped queue would drop that one.
+#[test]
+#[ignore = "needs root: cargo xtask test"]
+fn a_mended_shaper_is_woken_by_the_next_packet() {
+    let chain = Chain::new(0);
+    let remark = chain.attach(0, "egress", "--rate 10mbit --law pc3 --gamma 1");
+    let flow = chain.flow(Family::V4, NOT_ECT);
+    remark.signal(Signal::SIGSTOP);
+    chain
+        .sender()
+        .run("tc qdisc change dev right root handle 524d: tbf rate 8bit burst 2k limit 1m");
+    flow.send(100, 1_000);
+    remark.signal(Signal::SIGCONT);
+    remark.logs("was changed from outside");
+    std::thread::sleep(Duration::from_secs(1));
+    assert!(number(&remark.status()["backlog_bytes"]) > 90_000.0);
+    flow.send(1, 1_000);
+    assert_eq!(flow.receive_within(101, DRAIN_TIME), 101);
+}
+
 #[test]
 #[ignore = "needs root: cargo xtask test"]
 fn four_flows_follow_a_lower_rate_and_an_overhead() {

@@ -24,6 +24,7 @@ pub struct FairBrief {
 pub struct FairParams {
     pub brief: FairBrief,
     pub allowance: Allowance,
+    pub host_allowance: Allowance,
     /// The cost of the packets that start a flow, in the account of their source.
     pub cost_of_new_flows: u32,
     /// The cost of those whose source is new as well, in the one account that they all have.

@@ -6,7 +6,7 @@ use super::parse::Parsed;
 use super::{heaviest, inside};
 use crate::params::fair::UNIT_COST;
 use crate::params::{Feature, Params, Weight};
-use crate::rule::{Account, WINDOW_BITS};
+use crate::rule::Account;
 use crate::runtime::{Host, Packet, Runtime};
 use crate::state::{ACCOUNTS, Ceiling, CpuState, HOST_ACCOUNTS, Share, WAYS, add, change};
 use crate::wire::Ecn;
@@ -46,11 +46,11 @@ pub fn find(packet: &impl Packet, host: &mut impl Host) {
 }
 
 #[inline(never)]
-fn find_parent(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
+fn find_parent<H: Host>(packet: &impl Packet, host: &mut H) -> Option<()> {
     let cx = &mut Context::new(packet, host, None).filter(|cx| cx.has(Feature::Fair))?;
     let (params, class) = (cx.params(), cx.cpu.handover.account);
     let (link, allowance, now_ms) =
-        (&params.fair.brief.link, &params.fair.allowance, params.now_ms());
+        (&params.fair.brief.link, &params.fair.host_allowance, params.now_ms());
     let cost = params.fair.class_costs.get(class as usize).filter(|_| cx.has(Feature::Classes));
     (cx.cpu.share, cx.cpu.parent) =
         (Share { cost: *cost.unwrap_or(&UNIT_COST), ..NO_SHARE }, *link);
@@ -61,61 +61,58 @@ fn find_parent(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
     let slot = cx.cpu.hide_from_verifier(choose_slot::<true>(cx.runtime, hash, now_ms));
     cx.cpu.share.host = slot;
     let own = cx.runtime.host_account(slot)?;
-    let (at_ms, silence_ms) = (own.account.at_ms, own.account.silence_ms(now_ms));
-    if silence_ms != 0 {
-        own.account.keep_steady();
-    }
-    if own.account.meet((hash, Ecn::NOT_ECT), now_ms, link, allowance) {
+    let replace = H::Runtime::replace_atomically;
+    let met = own.account.meet((hash, Ecn::NOT_ECT), now_ms, (link, allowance), replace);
+    if met.is_opened() {
         own.parent.restart(hash ^ now_ms);
         (own.tally, own.since) = (Default::default(), link.clock);
-    } else if silence_ms != 0 {
+    } else if met.silence_ms != 0 {
         let (tally, elapsed_us) =
-            (core::mem::take(&mut own.tally), silence_ms.min(FORGOTTEN_MS) * 1_000);
+            (core::mem::take(&mut own.tally), met.silence_ms.min(FORGOTTEN_MS) * 1_000);
         let load = own.account.load(link, core::mem::replace(&mut own.since, link.clock));
         own.parent.advance(tally, load, elapsed_us, &allowance.timing);
     }
     cx.cpu.parent = own.parent;
     cx.cpu.parent.least_level = link.least_level;
-    if (at_ms ^ now_ms) >> WINDOW_BITS != 0 && silence_ms != 0 {
-        heaviest::end_window::<true>(packet, cx.runtime, params, cx.cpu, at_ms);
+    if met.starts_window(now_ms) {
+        heaviest::end_window::<true>(packet, cx.runtime, params, cx.cpu, met.silence_ms);
     }
     Some(())
 }
 
 /// Returns whether the packet starts its flow.
 #[inline(never)]
-fn find_flow(packet: &impl Packet, host: &mut impl Host) -> Option<bool> {
+fn find_flow<H: Host>(packet: &impl Packet, host: &mut H) -> Option<bool> {
     let cx = &mut Context::new(packet, host, None).filter(|cx| cx.has(Feature::Fair))?;
     let (params, parsed) = (cx.params(), Parsed::take_over(packet, &cx.cpu.handover)?);
     let hash = cx.cpu.flow;
     let (fair, now_ms, field) = (&params.fair, params.now_ms(), parsed.ecn(cx));
     let slot = cx.cpu.hide_from_verifier(choose_slot::<false>(cx.runtime, hash, now_ms));
     let account = cx.runtime.account(slot)?;
-    let (at_ms, silence_ms) = (account.at_ms, account.silence_ms(now_ms));
-    let (is_own, is_idle) = (account.hash == hash, silence_ms > fair.allowance.idle_ms);
     // Only a packet that counts can open an account.
     let is_counted = cx.cpu.handover.weight != Weight::NONE;
-    (is_own || is_counted).then_some(())?;
+    (account.hash == hash || is_counted).then_some(())?;
     (cx.cpu.share.flow, cx.cpu.share.payer) = (slot, slot);
+    let replace = H::Runtime::replace_atomically;
+    let met = account.meet((hash, field), now_ms, (&cx.cpu.parent, &fair.allowance), replace);
+    account.note_field(field);
     // A sender that changes port with every packet comes back to each in the end, but not soon.
-    let is_new = !is_own || is_idle && !account.is_established();
+    let is_new = !met.is_own || met.was_idle && !account.is_established();
     if !is_new {
         account.establish();
     }
-    let is_opened = account.meet((hash, field), now_ms, &cx.cpu.parent, &fair.allowance);
-    account.note_field(field);
-    if is_opened && slot == hash % ACCOUNTS {
+    if met.is_opened() && slot == hash % ACCOUNTS {
         // Most likely it was left by the flow that has ended there. Any other raises it again.
         let hash = cx.cpu.hide_from_verifier(hash);
         change(cx.runtime.shared().ceiling(hash), |_| Ceiling::CLEAR);
     }
-    if is_own && silence_ms != 0 {
+    if met.is_own && met.silence_ms != 0 {
         // A flow asks once a period at most, and one of a single packet never does.
         if cx.has(Feature::Nat) && !is_new {
             inside::ask(packet, cx.runtime, cx.cpu);
         }
-        if (at_ms ^ now_ms) >> WINDOW_BITS != 0 {
-            heaviest::end_window::<false>(packet, cx.runtime, params, cx.cpu, at_ms);
+        if met.starts_window(now_ms) {
+            heaviest::end_window::<false>(packet, cx.runtime, params, cx.cpu, met.silence_ms);
         }
     }
     Some(is_new && is_counted)
@@ -145,8 +142,8 @@ fn find_payer(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
 
 /// Makes the account with this `hash` the payer. Returns whether it was there already.
 #[inline(never)]
-fn take_account(
-    runtime: &mut impl Runtime,
+fn take_account<R: Runtime>(
+    runtime: &mut R,
     params: &Params,
     cpu: &mut CpuState,
     hash: u32,
@@ -155,9 +152,9 @@ fn take_account(
     let (fair, now_ms) = (&params.fair, params.now_ms());
     cpu.share.payer = cpu.hide_from_verifier(choose_slot::<false>(runtime, hash, now_ms));
     let account = runtime.account(cpu.share.payer)?;
-    let was_there = account.hash == hash && account.silence_ms(now_ms) <= fair.allowance.idle_ms;
-    account.meet((hash, field), now_ms, &cpu.parent, &fair.allowance);
-    Some(was_there)
+    let met =
+        account.meet((hash, field), now_ms, (&cpu.parent, &fair.allowance), R::replace_atomically);
+    Some(met.is_own && !met.was_idle)
 }
 
 /// The slot that has `hash`, or else that of its ways which has been silent the longest. Its first

@@ -126,8 +126,6 @@ fn look_up(cx: &mut Context<impl Packet, impl Runtime>, ip: &Ip) {
 #[inline(never)]
 fn look_up_host(runtime: &mut impl Runtime, cpu: &mut CpuState, brief: &Brief) {
     let (group, tag) = place_of(brief, cpu.host);
-    // A flow's own hash leaves out some of an IPv6 address.
-    cpu.circuit_flow ^= u64::from(tag);
     let known = runtime.known_addresses(group).and_then(|known| known.circuit_of(tag));
     cpu.circuit = known.unwrap_or_else(|| search(runtime, cpu, group, tag));
 }

@@ -49,10 +49,12 @@ const IS_LONG: u8 = 32;
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Allowance {
     pub timing: Timing,
-    /// What a steady flow may send ahead of its share.
+    /// What a steady account may send ahead of its share.
     pub credit_bytes: u32,
-    /// The same for a new flow.
+    /// The same for a new one.
     pub head_start_bytes: u32,
+    /// The same for a bulk one.
+    pub bulk_credit_bytes: u32,
     /// After a longer silence than this an account may be taken over.
     pub idle_ms: u32,
     /// By lane. After a longer silence than this, a flow has no packet left there.
@@ -80,28 +82,57 @@ pub struct Account {
     flags: u8,
 }
 
+/// What a packet has found in the account that it meets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Met {
+    /// The account had the packet's hash already.
+    pub is_own: bool,
+    /// It had been silent for so long that another could have taken it over.
+    pub was_idle: bool,
+    /// For how long it had been silent. 0 for all but the one packet that settles it in a period.
+    pub silence_ms: u32,
+}
+
+impl Met {
+    /// Whether the packet has taken over another's account.
+    pub fn is_opened(self) -> bool {
+        !self.is_own && self.was_idle
+    }
+
+    /// Whether the packet is its account's first in the window of `now_ms`.
+    pub fn starts_window(self, now_ms: u32) -> bool {
+        (now_ms ^ now_ms.wrapping_sub(self.silence_ms)) >> WINDOW_BITS != 0
+    }
+}
+
 impl Account {
     /// For a packet with this `hash` and ECN `field`. It takes over an idle account of another's, and shares a
-    /// busy one. An account's first packet in each period settles it. Returns whether it was taken over.
+    /// busy one. An account's first packet in each period settles it.
+    ///
+    /// Packets on several CPUs can each seem to be the first. Only that one is for which `replace` succeeds,
+    /// which is to change a word from one value to another in one step.
     pub fn meet(
         &mut self,
         (hash, field): (u32, Ecn),
         now_ms: u32,
-        parent: &Parent,
-        allowance: &Allowance,
-    ) -> bool {
-        let silence_ms = self.silence_ms(now_ms);
-        let is_free = self.hash != hash && silence_ms > allowance.idle_ms;
-        if is_free {
+        (parent, allowance): (&Parent, &Allowance),
+        replace: impl FnOnce(&mut u32, u32, u32) -> bool,
+    ) -> Met {
+        let (at_ms, silence_ms) = (self.at_ms, self.silence_ms(now_ms));
+        let is_first = silence_ms != 0 && replace(&mut self.at_ms, at_ms, now_ms);
+        let silence_ms = if is_first { silence_ms } else { 0 };
+        let was_idle = silence_ms > allowance.idle_ms;
+        let met = Met { is_own: self.hash == hash, was_idle, silence_ms };
+        if met.is_opened() {
             self.open(hash, now_ms, parent, allowance);
-        } else if silence_ms != 0 {
-            self.settle(now_ms, field, parent, allowance);
+        } else if is_first {
+            self.settle(silence_ms, field, parent, allowance);
         }
-        is_free
+        met
     }
 
     /// Starts the account of a new flow or host, with its head start.
-    pub(super) fn open(&mut self, hash: u32, now_ms: u32, parent: &Parent, allowance: &Allowance) {
+    fn open(&mut self, hash: u32, now_ms: u32, parent: &Parent, allowance: &Allowance) {
         // The low bits of the hash have chosen the slot, but the high ones are as good as a draw.
         let (habit, grace) = (Habit::NEW, Grace::new(hash));
         *self = Self { hash, at_ms: now_ms, habit, grace, ..Self::default() };
@@ -130,27 +161,20 @@ impl Account {
         if self.debt(parent) == 0 { parent.clock.wrapping_sub(self.paid_at) } else { 0 }
     }
 
-    /// A bulk flow saves up only for the period to come, so the queue that it makes is at once its own.
+    /// Any account may save up for the period to come.
     fn most_credit(&self, parent: &Parent, allowance: &Allowance) -> u32 {
         parent.grant_bytes().max(match self.habit.kind() {
             Kind::New => allowance.head_start_bytes,
             Kind::Steady => allowance.credit_bytes,
-            Kind::Bulk => 0,
+            Kind::Bulk => allowance.bulk_credit_bytes,
         })
     }
 
-    /// Brings the account up to date, for its first packet in a period, which has this ECN `field`.
+    /// Brings the account up to date, for its first packet after `silence_ms`, which has this ECN `field`.
     #[inline(never)]
-    pub(super) fn settle(
-        &mut self,
-        now_ms: u32,
-        field: Ecn,
-        parent: &Parent,
-        allowance: &Allowance,
-    ) {
-        let (silence_ms, debt) = (self.silence_ms(now_ms), self.debt(parent));
-        let ticks = (now_ms >> TICK_BITS).wrapping_sub(self.at_ms >> TICK_BITS);
-        self.at_ms = now_ms;
+    fn settle(&mut self, silence_ms: u32, field: Ecn, parent: &Parent, allowance: &Allowance) {
+        let (debt, last_ms) = (self.debt(parent), self.at_ms.wrapping_sub(silence_ms));
+        let ticks = (self.at_ms >> TICK_BITS).wrapping_sub(last_ms >> TICK_BITS);
 
         let wait_us = self.own_wait(parent);
         let haste = if parent.is_overrun_by(wait_us) { OVERRUN_HASTE } else { 1 };
@@ -218,12 +242,6 @@ impl Account {
         } else {
             self.base.with(parent.excess_of(wait_us)).scaled_by(blame).max(parent.least_level)
         }
-    }
-
-    /// For a host, before it is met. Its flows' sawteeth take it under its share, and it needs a steady
-    /// flow's credit to make that up.
-    pub fn keep_steady(&mut self) {
-        self.habit = Habit::STEADY;
     }
 
     /// For a host, as the parent of its flows: the wait that it has made on its `link`, and the room that it

@@ -27,7 +27,6 @@ pub(super) struct Habit(u8);
 impl Habit {
     /// Halfway between the other two kinds.
     pub(super) const NEW: Self = Self(TOP as u8 / 2);
-    pub(super) const STEADY: Self = Self((Kind::Steady as u8) << SCORE_BITS);
 
     pub(super) fn kind(self) -> Kind {
         match self.0 >> SCORE_BITS {

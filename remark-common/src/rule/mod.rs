@@ -13,6 +13,6 @@ mod price;
 #[cfg(test)]
 mod tests;
 
-pub use account::{Account, Allowance, CREDIT_BYTES, VOLUME_BITS, WINDOW_BITS};
+pub use account::{Account, Allowance, CREDIT_BYTES, Met, VOLUME_BITS, WINDOW_BITS};
 pub use parent::{Load, Parent, Tally, Timing};
 pub use price::{FRAME_BYTES, INTERVAL_US, LEVEL_BITS, Level};

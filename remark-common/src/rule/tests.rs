@@ -13,9 +13,21 @@ const ALLOWANCE: Allowance = Allowance {
     timing: TIMING,
     credit_bytes: CREDIT_BYTES,
     head_start_bytes: CREDIT_BYTES,
+    bulk_credit_bytes: 0,
     idle_ms: 100,
     drain_ms: [20, 20, 20, 20, 100],
 };
+
+/// Far from the time of an account that nobody has had.
+const START_MS: u32 = 1 << 20;
+
+/// For a packet of the flow with this `hash`, while no other CPU has one.
+fn meet(account: &mut Account, (hash, field): (u32, Ecn), at_ms: u32, parent: &Parent) -> Met {
+    account.meet((hash, field), START_MS + at_ms, (parent, &ALLOWANCE), |word, _, new| {
+        *word = new;
+        true
+    })
+}
 
 struct Flow {
     account: Account,
@@ -39,7 +51,7 @@ impl<const FLOWS: usize> Link<FLOWS> {
         let (parent, mut random) = (Parent::default(), Random::from_seed(1 << 63));
         let flows = frames.map(|frames| {
             let mut account = Account::default();
-            account.open(random.draw(), 0, &parent, &ALLOWANCE);
+            meet(&mut account, (random.draw(), field), 0, &parent);
             Flow { account, field, frames, marked: 0, dropped: 0 }
         });
         Self { parent, flows, now_ms: 0, random }
@@ -53,7 +65,7 @@ impl<const FLOWS: usize> Link<FLOWS> {
             self.now_ms += PERIOD_MS;
             for flow in &mut self.flows {
                 let account = &mut flow.account;
-                account.settle(self.now_ms, flow.field, parent, &ALLOWANCE);
+                meet(account, (account.hash, flow.field), self.now_ms, parent);
                 for _ in 0..flow.frames {
                     let level = account.level(parent);
                     let is_due = account.is_due(level.hazard(FRAME_BYTES), self.random.draw());
@@ -170,7 +182,8 @@ fn a_debt_to_another_parent_counts_as_nothing() {
         let (mut account, mut other) = (link.flows[0].account, Parent::default());
         other.restart(draw);
         assert!(account.debt(&link.parent) > 0 && account.debt(&other) == 0);
-        account.settle(1_000, Ecn::NOT_ECT, &other, &ALLOWANCE);
+        let flow = (account.hash, Ecn::NOT_ECT);
+        meet(&mut account, flow, 1_000, &other);
         account.paid_at = account.paid_at.wrapping_add(2 * u64::from(CREDIT_BYTES));
         assert!(account.debt(&other) >= CREDIT_BYTES);
     }
@@ -179,6 +192,7 @@ fn a_debt_to_another_parent_counts_as_nothing() {
 #[test]
 fn a_flow_takes_a_later_lane_at_once_and_an_earlier_one_after_a_silence() {
     let Link { parent, flows: [Flow { mut account, .. }], .. } = Link::new([0], Ecn::NOT_ECT);
+    let flow = (account.hash, Ecn::NOT_ECT);
     for (at_ms, bytes, owes, lane) in [
         (10, 200, false, Lane::Fast),
         (20, 1_200, false, Lane::Short),
@@ -189,7 +203,22 @@ fn a_flow_takes_a_later_lane_at_once_and_an_earlier_one_after_a_silence() {
         (270, 1_200, false, Lane::Short),
         (1_200, 1_200, false, Lane::Steady),
     ] {
-        account.settle(at_ms, Ecn::NOT_ECT, &parent, &ALLOWANCE);
+        meet(&mut account, flow, at_ms, &parent);
         assert_eq!(account.choose_lane(bytes, owes, 16_000), lane, "at {at_ms} ms");
+    }
+}
+
+#[test]
+fn only_one_packet_settles_an_account_and_starts_its_window() {
+    let mut link = Link::new([30], Ecn::NOT_ECT);
+    link.run(51, waiting(20_000));
+    let (mut account, parent) = (link.flows[0].account, &link.parent);
+    let (flow, base, now_ms) = ((account.hash, Ecn::NOT_ECT), account.base(), START_MS + 520);
+    let beaten = account.meet(flow, now_ms, (parent, &ALLOWANCE), |_, _, _| false);
+    assert!(!beaten.starts_window(now_ms) && account.base() == base);
+    assert!(meet(&mut account, flow, 520, parent).starts_window(now_ms) && account.base() > base);
+    // The second of these is from a CPU that is still in the last period.
+    for at_ms in [520, 510] {
+        assert_eq!(meet(&mut account, flow, at_ms, parent).silence_ms, 0);
     }
 }

@@ -114,9 +114,9 @@ impl Controller {
         let is_long = self.delay > (2.0 * link.working_target()).max(LEAST_LONG_QUEUE);
         let is_linear = value.as_ref().is_some_and(|value| value.weighting == Weighting::Linear);
         let fair = if is_fair {
-            let is_given = self.is_pinned() || self.law.overload().is_none();
+            let is_given = self.is_pinned() || !self.law.leaves_price_to_flows();
             let given_level = if is_given { self.price.exponent.sqrt() } else { 0.0 };
-            self.fair.params(&self.settings, given_level, accounts.clone())
+            self.fair.params(&self.settings, self.measured.delay, given_level, accounts.clone())
         } else {
             Default::default()
         };

@@ -37,8 +37,12 @@ pub trait Law: Any + Send {
         *price = Price::new(price.value, phi);
     }
 
-    /// A law for real TCP also drops from the flows that ignore marks. Under the fair price such a law
-    /// sets no price, and only reports the mean of the flows' own.
+    /// Whether under the fair price it sets no price, and only reports the mean of the flows' own.
+    fn leaves_price_to_flows(&self) -> bool {
+        false
+    }
+
+    /// A law for real TCP also drops from the flows that ignore marks.
     fn overload(&self) -> Option<&Overload> {
         None
     }

@@ -6,6 +6,9 @@ use remark_common::lane::{Lane, LaneBytes};
 use remark_common::state::Counters;
 use remark_types::WireCost;
 
+use crate::link::{Link, Queue};
+use crate::virtual_queue::VirtualQueue;
+
 /// The longest step that `auto` integrates. One reading says little of a longer stall.
 const MAX_CONTROL_STEP: Duration = Duration::from_millis(250);
 
@@ -14,7 +17,10 @@ const MAX_CONTROL_STEP: Duration = Duration::from_millis(250);
 pub struct QueueReading {
     /// What waits for the link, as the link counts it.
     pub backlog_bytes: f64,
+    /// All are empty unless the queue is remark's shaper.
     pub lanes: [LaneBytes; Lane::COUNT],
+    /// The shaper had stopped, and has sent nothing since it was mended.
+    pub is_asleep: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -28,7 +34,7 @@ pub struct Sample {
     /// Marks and drops, one for a whole offloaded packet.
     pub signals: f64,
     pub backlog_bytes: f64,
-    /// `None` if no real queue was read in this period.
+    /// `None` if a real queue was not read in this period.
     pub lanes: Option<[LaneBytes; Lane::COUNT]>,
     /// The growth of all the counters, for what only one scheme needs.
     pub counted: Counters,
@@ -47,6 +53,27 @@ impl Sample {
             lanes: None,
             counted: *counted,
         }
+    }
+
+    /// Fills in the queue from the `reading` of a real one. The `computed` queue follows along: it is the link's
+    /// own under `--queue virtual`, and otherwise stands in for a reading that has not come.
+    pub fn with_queue(
+        mut self,
+        reading: Option<QueueReading>,
+        computed: &mut VirtualQueue,
+        link: &Link,
+    ) -> Self {
+        let is_real = link.queue != Queue::Virtual;
+        self.lanes = if is_real { reading.map(|it| it.lanes) } else { Some(Default::default()) };
+        match reading.filter(|_| is_real) {
+            Some(reading) => {
+                *computed = VirtualQueue::holding(reading.backlog_bytes);
+                // No sender has made that queue, and only a packet that passes can wake the shaper.
+                self.backlog_bytes = if reading.is_asleep { 0.0 } else { reading.backlog_bytes };
+            }
+            None => self.backlog_bytes = computed.follow(&self, link),
+        }
+        self
     }
 
     pub fn admitted_bytes(&self) -> f64 {

@@ -13,6 +13,10 @@ impl VirtualQueue {
         Self { bytes }
     }
 
+    pub fn bytes(self) -> f64 {
+        self.bytes
+    }
+
     /// The backlog after a period on a link that serves at its rate.
     pub fn follow(&mut self, sample: &Sample, link: &Link) -> f64 {
         let served = link.rate.bytes_in(sample.elapsed);

@@ -34,10 +34,19 @@ pub fn open(command: i32, attributes: &[u32]) -> io::Result<OwnedFd> {
 /// Runs a tc program on a frame that comes with a NIC's sum over all of it. The kernel fails with
 /// `EBADMSG` if that sum is then wrong, and before Linux 6.11 with `EINVAL`.
 pub fn run_with_complete_checksum(program_id: u32, frame: &[u8]) -> io::Result<()> {
+    run(program_id, frame, 1, TEST_SKB_CHECKSUM_COMPLETE)
+}
+
+/// Runs a program on one frame so many `times`, with nothing else in between.
+pub fn run_repeatedly(program_id: u32, frame: &[u8], times: u32) {
+    run(program_id, frame, times, 0).unwrap();
+}
+
+fn run(program_id: u32, frame: &[u8], times: u32, flags: u32) -> io::Result<()> {
     let program = open(PROG_GET_FD_BY_ID, &[program_id])?;
     let mut attributes = [0; 17];
     (attributes[0], attributes[2]) = (program.as_raw_fd().cast_unsigned(), frame.len() as u32);
     attributes[4..6].copy_from_slice(&halves(frame.as_ptr()));
-    attributes[16] = TEST_SKB_CHECKSUM_COMPLETE;
+    (attributes[8], attributes[16]) = (times, flags);
     call(PROG_TEST_RUN, &attributes).map(drop)
 }

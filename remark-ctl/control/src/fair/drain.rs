@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use remark_common::lane::{Lane, LaneBytes};
 
-use crate::link::{Link, Queue};
+use crate::link::Link;
 use crate::sample::Sample;
 
 #[derive(Default)]
@@ -21,13 +21,11 @@ struct Watch {
 }
 
 impl Drain {
-    pub fn step(&mut self, sample: &Sample, link: &Link) {
-        let lanes =
-            if link.queue == Queue::Shape { sample.lanes } else { Some(Default::default()) };
+    pub fn step(&mut self, sample: &Sample) {
         for (index, watch) in self.0.iter_mut().enumerate() {
             watch.since_reading += sample.elapsed;
             watch.longest_wait += sample.elapsed;
-            let now = lanes.as_ref().map(|lanes| lanes[index]);
+            let now = sample.lanes.as_ref().map(|lanes| lanes[index]);
             if let Some(reading) = now.filter(|it| it.has_cleared(watch.reading)) {
                 let is_empty = reading.waiting == 0;
                 let longest_wait = if is_empty { Duration::ZERO } else { watch.since_reading };

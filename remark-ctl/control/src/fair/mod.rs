@@ -58,8 +58,6 @@ const MEMORY: Duration = Duration::from_millis(400);
 
 pub struct FairSteering {
     link: Parent,
-    /// The whole queue's delay in the last period, in seconds.
-    delay: f64,
     bursts: Bursts,
     /// What has been charged to accounts, over all that has passed.
     charged: Fading,
@@ -85,7 +83,6 @@ impl FairSteering {
         );
         Self {
             link: idle,
-            delay: 0.0,
             bursts: Bursts::default(),
             charged: Fading::default(),
             stood_for: Duration::ZERO,
@@ -98,10 +95,9 @@ impl FairSteering {
 
     pub fn step(&mut self, &Period { sample, link, measured, .. }: &Period, settings: &Settings) {
         let counted = &sample.counted;
-        self.drain.step(sample, link);
-        self.delay = measured.delay;
+        self.drain.step(sample);
         self.bursts.step(sample, link);
-        let standing = (self.delay - link.rate.seconds_for(self.bursts.bytes)).max(0.0);
+        let standing = (measured.delay - link.rate.seconds_for(self.bursts.bytes)).max(0.0);
         self.stood_for =
             if standing > 0.0 { self.stood_for + sample.elapsed } else { Duration::ZERO };
         // A burst that clears within an interval is nobody's fault.
@@ -109,7 +105,7 @@ impl FairSteering {
         let load = self.load(kept, measured.unused, sample, link);
         let tally = Tally { bytes: counted.charged_bytes, debts: counted.debts };
         let seconds = sample.elapsed.as_secs_f64();
-        self.link.advance(tally, load, microseconds(seconds), &self.timing(settings));
+        self.link.advance(tally, load, microseconds(seconds), &timing(settings, measured.delay));
 
         let rate = f64::from(self.link.grant_bytes()) / seconds;
         self.bytes_per_second += sample.weight(MEMORY) * (rate - self.bytes_per_second);
@@ -136,18 +132,7 @@ impl FairSteering {
         }
     }
 
-    fn timing(&self, Settings { link, direction, .. }: &Settings) -> Timing {
-        let least = REPAYMENT_PERIODS * link.period.max(USUAL_PERIOD);
-        let is_download = *direction == Some(Direction::Download);
-        Timing {
-            // TCP's queue is a sawtooth, whose mean is half of its peak.
-            target_us: microseconds(link.working_target() / 2.0),
-            repayment_us: microseconds(least.as_secs_f64() + REPAYMENT_DELAYS * self.delay),
-            spared_bytes: if is_download { SPARED_ON_DOWNLOAD as u32 } else { 0 },
-        }
-    }
-
-    fn allowance(&self, settings: &Settings) -> Allowance {
+    fn allowance(&self, settings: &Settings, delay: f64) -> Allowance {
         let link = &settings.link;
         // On a fast link that is little, and a flow may be as far ahead as the bulk flows are.
         let credit = link
@@ -158,9 +143,11 @@ impl FairSteering {
         // Head starts together keep the standing queue waiting for about an interval at most.
         let used = self.bursts.bytes / link.rate.bytes_in(INTERVAL);
         Allowance {
-            timing: self.timing(settings),
+            timing: timing(settings, delay),
             credit_bytes: credit.max(LEAST_HEAD_START) as u32,
             head_start_bytes: (credit * (1.0 - used)).max(LEAST_HEAD_START) as u32,
+            // So the queue that a bulk flow makes is at once its own.
+            bulk_credit_bytes: 0,
             idle_ms: INTERVAL.max(3 * link.period).as_millis() as u32,
             drain_ms: self.drain.silences_ms(link),
         }
@@ -193,10 +180,11 @@ impl FairSteering {
         QUANTUM_SECONDS * self.bytes_per_second / classes.iter().map(cost_of).fold(1.0, f64::max)
     }
 
-    /// Flows in debt pay at least `given_level`. The classes get their counters from `accounts`, in order.
+    /// For a queue of `delay` seconds. Flows in debt pay at least `given_level`. The classes get their counters from `accounts`, in order.
     pub fn params(
         &self,
         settings: &Settings,
+        delay: f64,
         given_level: f64,
         accounts: impl Iterator<Item = u32>,
     ) -> FairParams {
@@ -208,7 +196,7 @@ impl FairSteering {
         for (class, account) in classes.iter().zip(accounts) {
             class_costs[account as usize] = fixed(cost_of(class));
         }
-        let mut parent = self.link;
+        let (mut parent, allowance) = (self.link, self.allowance(settings, delay));
         parent.least_level = Level::from_fixed((given_level * f64::from(1 << LEVEL_BITS)) as u32);
         FairParams {
             brief: FairBrief {
@@ -216,12 +204,26 @@ impl FairSteering {
                 sparse_bytes: link.rate.bytes_in(SPARSE_TIME).max(SPARSE_BYTES) as u32,
                 has_hosts: (fairness.fair == Fair::Hosts).into(),
             },
-            allowance: self.allowance(settings),
+            allowance,
+            // Its flows' sawteeth take a host under its share, and it needs credit to make that up.
+            host_allowance: Allowance { bulk_credit_bytes: allowance.credit_bytes, ..allowance },
             cost_of_new_flows: cost_for(SHARE_OF_NEW_FLOWS),
             cost_of_new_sources: cost_for(SHARE_OF_NEW_SOURCES),
             flows_in_debt: flows as u32,
             class_costs,
         }
+    }
+}
+
+/// For a link whose whole queue has this `delay`, in seconds.
+fn timing(Settings { link, direction, .. }: &Settings, delay: f64) -> Timing {
+    let least = REPAYMENT_PERIODS * link.period.max(USUAL_PERIOD);
+    let is_download = *direction == Some(Direction::Download);
+    Timing {
+        // TCP's queue is a sawtooth, whose mean is half of its peak.
+        target_us: microseconds(link.working_target() / 2.0),
+        repayment_us: microseconds(least.as_secs_f64() + REPAYMENT_DELAYS * delay),
+        spared_bytes: if is_download { SPARED_ON_DOWNLOAD as u32 } else { 0 },
     }
 }
 

@@ -112,6 +112,10 @@ impl Law for Auto {
         }
     }
 
+    fn leaves_price_to_flows(&self) -> bool {
+        true
+    }
+
     fn overload(&self) -> Option<&Overload> {
         Some(&self.overload)
     }

@@ -139,6 +139,7 @@ impl Backlog {
         }
         self.qdiscs = qdiscs;
         let backlog_bytes = cost.of(waiting.bytes, waiting.packets);
-        Ok(QueueReading { backlog_bytes, lanes: self.qdiscs.lanes() })
+        let is_asleep = self.shaping.as_ref().is_some_and(|it| it.is_asleep(sent));
+        Ok(QueueReading { backlog_bytes, lanes: self.qdiscs.lanes(), is_asleep })
     }
 }

@@ -127,7 +127,7 @@ impl Installation {
         self.attach_programs(settings, pipeline)
     }
 
-    /// The backlog in bytes, if there is a real one and it is time to read it.
+    /// The queue, if there is a real one and it is time to read it.
     pub fn measure(&mut self, settings: &Settings) -> Result<Option<QueueReading>> {
         if self.redirect.as_ref().is_some_and(Redirect::has_news) {
             self.tend_redirect(settings)?;

@@ -26,8 +26,9 @@ pub struct Shaping {
     lane_filter: OwnedFd,
     /// As last set, with the qdiscs that this made.
     set: Option<(Shaper, Qdiscs)>,
-    /// The lanes at the last change.
-    leftovers: [LaneBytes; Lane::COUNT],
+    lanes_at_change: [LaneBytes; Lane::COUNT],
+    /// What it had sent when it was last mended.
+    sent_when_mended: Option<u64>,
     missing_since: Option<Instant>,
     failed_at: Option<Instant>,
     /// Setting the lanes has not failed, as it does on a kernel without their modules.
@@ -39,7 +40,8 @@ impl Shaping {
         Self {
             lane_filter,
             set: None,
-            leftovers: Default::default(),
+            lanes_at_change: Default::default(),
+            sent_when_mended: None,
             missing_since: None,
             failed_at: None,
             has_lanes: true,
@@ -84,6 +86,12 @@ impl Shaping {
     /// The longest that a packet in the queue can be, beside a frame.
     pub fn leftover_bytes(&self) -> u32 {
         self.set.as_ref().map_or(0, |(shaper, _)| shaper.leftover_bytes)
+    }
+
+    /// Whether it has sent nothing since it was mended. A qdisc keeps the timer that a far lower rate has set,
+    /// until a new packet comes.
+    pub fn is_asleep(&self, sent_bytes: u64) -> bool {
+        self.sent_when_mended == Some(sent_bytes)
     }
 
     pub fn is_set(&self) -> bool {
@@ -157,16 +165,20 @@ impl Shaping {
             }
             _ => return Ok(()),
         };
+        // Only a shaper that was stuck or changed from outside can hold packets of any length.
+        if leftover_bytes != 0 {
+            self.sent_when_mended = root.map(|root| root.sent_bytes);
+        }
         self.apply(Shaper { leftover_bytes, ..*shaper }, repair, device, netlink)
     }
 
     /// Whether no packet from before the last change can still be too long for the `shaper`.
     fn has_no_leftovers(&self, shaper: &Shaper, qdiscs: &Qdiscs) -> bool {
         let lanes = qdiscs.lanes();
-        // tbf takes a packet from its lane before it has the tokens for it.
+        // tbf takes a packet from its lane before it has the tokens for it, and that one must fit as well.
         let taken = qdiscs.backlog().bytes.saturating_sub(lanes.iter().map(|it| it.waiting).sum());
         taken <= shaper.longest_new_packet_bytes().into()
-            && lanes.iter().zip(self.leftovers).all(|(now, then)| now.has_cleared(then))
+            && lanes.iter().zip(self.lanes_at_change).all(|(now, then)| now.has_cleared(then))
     }
 
     fn apply(
@@ -190,7 +202,7 @@ impl Shaping {
         // No long packet enters any more, and none that is there can be longer than the queue.
         let qdiscs = netlink.qdiscs(index)?;
         let (was_widened, backlog) = (shaper.is_widened(), qdiscs.backlog().bytes);
-        self.leftovers = qdiscs.lanes();
+        self.lanes_at_change = qdiscs.lanes();
         shaper.leftover_bytes = backlog.min(shaper.leftover_bytes.into()) as u32;
         if was_widened {
             netlink.change_shaper(index, &shaper).with_context(changing)?;

@@ -65,7 +65,7 @@ pub struct PricedLink {
     unmatched_at: Option<u64>,
     sampled_at: Instant,
     counters: Counters,
-    /// The queue itself under `--queue virtual`; otherwise it stands in for a reading that has not come.
+    /// As [`Sample::with_queue`] keeps it.
     computed: VirtualQueue,
     /// The queue as read since the last period.
     reading: Option<QueueReading>,
@@ -124,7 +124,7 @@ impl PricedLink {
     }
 
     pub(super) fn take_reading(&mut self, reading: QueueReading) {
-        self.reading = Some(reading).filter(|_| self.sight.queue != Queue::Virtual);
+        self.reading = Some(reading);
     }
 
     /// One period: measure, compute the price, publish it.
@@ -133,21 +133,19 @@ impl PricedLink {
         let (now, settings) = (Instant::now(), self.controller.settings());
         let growth = counters.zip(self.counters, u64::wrapping_sub);
         let cost = settings.handling.cost(self.sight.interface.framing(settings.handling.hook));
-        let mut sample = Sample::new(now - self.sampled_at, &growth, cost);
+        let sample = Sample::new(now - self.sampled_at, &growth, cost).with_queue(
+            self.reading.take(),
+            &mut self.computed,
+            &settings.link,
+        );
         (self.sampled_at, self.counters) = (now, counters);
-
-        let reading = self.reading.take();
-        sample.lanes = reading.map(|it| it.lanes);
-        sample.backlog_bytes = reading
-            .map_or_else(|| self.computed.follow(&sample, &settings.link), |it| it.backlog_bytes);
-        (self.backlog_bytes, self.computed) =
-            (sample.backlog_bytes, VirtualQueue::holding(sample.backlog_bytes));
+        self.backlog_bytes = self.computed.bytes();
         self.input_bytes_per_second =
             sample.smooth_input(self.input_bytes_per_second, INPUT_MEMORY);
         let lateness = sample.elapsed.saturating_sub(settings.link.period);
         histograms.observe(
             settings.direction,
-            settings.link.rate.seconds_for(sample.backlog_bytes),
+            settings.link.rate.seconds_for(self.backlog_bytes),
             lateness,
         );
         self.monitor.note_period(now, sample.elapsed);

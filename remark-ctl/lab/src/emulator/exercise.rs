@@ -108,6 +108,7 @@ impl Setup {
             fair.brief.link.advance(tally, load, 100 * number as u32, &fair.allowance.timing);
             fair.brief.sparse_bytes = 300;
             (fair.allowance.credit_bytes, fair.allowance.head_start_bytes) = (700, 700);
+            fair.host_allowance = fair.allowance;
         }
         // The kernel's clock is not ours, so no packet may wait in the L4S queue.
         params.l4s.service = Budget::default();

@@ -172,7 +172,7 @@ fn run_for(
     let mut lanes = Lanes::default();
     let (mut got, mut last) = (vec![Got::default(); senders.len()], BTreeMap::new());
     let mut state: Vec<_> = senders.iter().map(|_| (random.f64(), 0, Lane::Fast)).collect();
-    let (mut backlog, mut tokens, mut now) = (0.0, 0.0, Duration::ZERO);
+    let (mut tokens, mut now) = (0.0, Duration::ZERO);
     while now < warm_up + measured {
         now += TICK;
         if now - TICK == warm_up {
@@ -198,7 +198,6 @@ fn run_for(
                     decision.lane,
                     Sent { place, count: *count, since: now, bytes: sender.bytes },
                 );
-                backlog += f64::from(sender.bytes);
             }
         }
         tokens = rate.bytes_in(TICK) + f64::min(tokens, 0.0);
@@ -206,13 +205,13 @@ fn run_for(
             && let Some((_, Sent { place, count, since, bytes })) = lanes.pop(true)
         {
             let (bytes, got) = (f64::from(bytes), &mut got[place]);
-            (tokens, backlog) = (tokens - bytes, backlog - bytes);
+            tokens -= bytes;
             got.megabits += bytes / 125e3 / measured.as_secs_f64();
             got.longest_wait = got.longest_wait.max(now - since);
             got.reordered += u32::from(last.insert(place, count) > Some(count));
         }
         if now >= link.due() {
-            link.step(now, lanes.reading(backlog));
+            link.step(now, lanes.reading(lanes.waiting_bytes() as f64));
         }
     }
     (got, link.controller().quantum().bytes() > 0)

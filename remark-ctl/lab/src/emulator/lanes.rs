@@ -36,8 +36,12 @@ impl<T: Queued> Lanes<T> {
         self.fifos.iter().map(VecDeque::len).sum()
     }
 
+    pub fn waiting_bytes(&self) -> u64 {
+        self.bytes.iter().map(|lane| lane.waiting).sum()
+    }
+
     pub fn reading(&self, backlog_bytes: f64) -> QueueReading {
-        QueueReading { backlog_bytes, lanes: self.bytes }
+        QueueReading { backlog_bytes, lanes: self.bytes, is_asleep: false }
     }
 
     pub fn push(&mut self, lane: Lane, packet: T) {

@@ -20,7 +20,7 @@ use std::time::Duration;
 use remark_common::params::Params;
 use remark_common::state::Counters;
 use remark_control::subscribers::{Steering, Succession};
-use remark_control::{Controller, Queue, QueueReading, Sample, Settings, VirtualQueue, Waste};
+use remark_control::{Controller, QueueReading, Sample, Settings, VirtualQueue, Waste};
 use remark_types::Framing;
 use remark_types::units::Rate;
 
@@ -85,13 +85,9 @@ impl Emulator {
     pub fn step(&mut self, now: Duration, reading: QueueReading) {
         let (settings, counters) = (self.controller.settings(), self.plane.counters());
         let news = counters.zip(self.counted, u64::wrapping_sub);
-        let mut sample =
-            Sample::new(now - self.stepped_at, &news, settings.handling.cost(self.framing));
-        sample.backlog_bytes = match settings.link.queue {
-            Queue::Virtual => self.virtual_queue.follow(&sample, &settings.link),
-            Queue::Shape | Queue::Existing => reading.backlog_bytes,
-        };
-        sample.lanes = Some(reading.lanes);
+        let sample =
+            Sample::new(now - self.stepped_at, &news, settings.handling.cost(self.framing))
+                .with_queue(Some(reading), &mut self.virtual_queue, &settings.link);
         (self.stepped_at, self.counted, self.backlog_bytes) = (now, counters, sample.backlog_bytes);
         self.controller.step(&sample);
         if let Some(steering) = &mut self.subscribers {

@@ -269,6 +269,10 @@ impl Runtime for Memory {
         *counter = counter.wrapping_add(amount);
     }
 
+    fn replace_atomically(word: &mut u32, old: u32, new: u32) -> bool {
+        std::mem::replace(word, new) == old
+    }
+
     /// There is no NAT outside the kernel.
     fn owners(&self, _: u32) -> Option<&Owners> {
         None

@@ -20,7 +20,6 @@ pub struct Shaper {
     /// The headers of each host's packets.
     headers: Vec<Headers>,
     lanes: Lanes<Frame>,
-    backlog_bytes: f64,
     /// tbf takes the next frame from its lane before it has the tokens for it, and nothing passes that one.
     head: Option<Frame>,
     /// The time at which the bucket was, or will be, empty.
@@ -40,7 +39,6 @@ impl Shaper {
             remark: Emulator::new(settings, Framing::ETHERNET, random),
             headers: (0..hosts).map(headers).collect(),
             lanes: Default::default(),
-            backlog_bytes: 0.0,
             head: None,
             spent_until: 0,
         }
@@ -48,6 +46,10 @@ impl Shaper {
 
     fn rate(&self) -> Rate {
         self.remark.controller().settings().link.rate
+    }
+
+    fn backlog_bytes(&self) -> f64 {
+        (self.lanes.waiting_bytes() + self.head.map_or(0, |frame| frame.bytes.into())) as f64
     }
 
     fn time_for(&self, bytes: f64) -> Picos {
@@ -72,9 +74,8 @@ impl Manager for Shaper {
         headers.length = frame.bytes.into();
         let decision = self.remark.pass(duration(now), headers.frame());
         let buffer_bytes = self.remark.controller().settings().link.buffer_bytes();
-        if decision.verdict != Verdict::Drop && self.backlog_bytes < buffer_bytes {
+        if decision.verdict != Verdict::Drop && self.backlog_bytes() < buffer_bytes {
             frame.field = headers.field();
-            self.backlog_bytes += f64::from(frame.bytes);
             self.lanes.push(decision.lane, frame);
         }
     }
@@ -82,7 +83,7 @@ impl Manager for Shaper {
     fn dequeue(&mut self, now: Picos) -> Option<Frame> {
         if now >= picos(self.remark.due()) {
             let rate = self.rate();
-            self.remark.step(duration(now), self.lanes.reading(self.backlog_bytes));
+            self.remark.step(duration(now), self.lanes.reading(self.backlog_bytes()));
             if self.rate() != rate {
                 // The kernel fills the bucket at every change.
                 self.spent_until = now.saturating_sub(self.time_for(rate.burst_bytes(FRAME_BYTES)));
@@ -95,11 +96,11 @@ impl Manager for Shaper {
             self.spent_until = self.spent_until.max(now.saturating_sub(self.time_for(bucket)));
         }
         self.spent_until = self.head_leaves_at().filter(|at| *at <= now)?;
-        self.head.take().inspect(|frame| self.backlog_bytes -= f64::from(frame.bytes))
+        self.head.take()
     }
 
     fn due(&self) -> Picos {
-        let without_head = if self.backlog_bytes > 0.0 { 0 } else { Picos::MAX };
+        let without_head = if self.backlog_bytes() > 0.0 { 0 } else { Picos::MAX };
         self.head_leaves_at().unwrap_or(without_head).min(picos(self.remark.due()))
     }
 }

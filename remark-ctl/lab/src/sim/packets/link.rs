@@ -42,7 +42,6 @@ pub struct Link {
     /// A size and the time that it takes, as most packets are as long as the one before.
     last_size: (u32, Picos),
     buffer: Buffer,
-    queued_bytes: u64,
     sending: Option<Packet>,
     idle_since: Picos,
     totals: LinkTotals,
@@ -65,7 +64,6 @@ impl Link {
             picos_per_byte: 0.0,
             last_size: (0, 0),
             buffer: Default::default(),
-            queued_bytes: 0,
             sending: None,
             idle_since: 0,
             totals: LinkTotals::default(),
@@ -110,11 +108,12 @@ impl Link {
         }
         let is_full = match self.settings.buffer {
             Some(packets) => self.queued() >= packets,
-            None => (self.queued_bytes + u64::from(bytes)) as f64 > self.buffer_bytes,
+            None => {
+                (self.buffer.lanes.waiting_bytes() + u64::from(bytes)) as f64 > self.buffer_bytes
+            }
         };
         self.totals.overflowed += u64::from(is_full);
         if !is_full {
-            self.queued_bytes += u64::from(bytes);
             self.buffer.lanes.push(lane, (now, packet));
         }
         !is_full
@@ -138,7 +137,6 @@ impl Link {
         }
         let (since, packet) = self.buffer.pop(now, self.settings.remark.link.rate)?;
         let bytes = u32::from(packet.bytes);
-        self.queued_bytes -= u64::from(bytes);
         self.sending = Some(packet);
         self.totals.packets += 1;
         self.totals.waited += u128::from(now - since);
@@ -166,7 +164,7 @@ impl Link {
 
     pub fn step(&mut self, now: Picos) {
         self.add_up_price(now);
-        let backlog = self.cost.of(self.queued_bytes, self.queued() as u64);
+        let backlog = self.cost.of(self.buffer.lanes.waiting_bytes(), self.queued() as u64);
         if let Some(remark) = &mut self.remark {
             remark.step(duration(now), self.buffer.lanes.reading(backlog));
         }
