@@ -28,8 +28,6 @@ const HEEDING_BYTES: u32 = 3 * FRAME_BYTES / 2;
 const PATIENCE_TICKS: u32 = 47;
 /// The whole ticks in an interval.
 const MOST_TICKS: u32 = (INTERVAL_US / 1_000) >> TICK_BITS;
-/// While a flow overruns its parent, its price and that count rise this many times as fast.
-const OVERRUN_HASTE: u32 = 2;
 /// Only packets up to this length take the fast lane. Calls, games, lookups and acknowledgements are
 /// shorter, and on a slow link each full frame there would keep a call waiting.
 const SHORT_PACKET_BYTES: u32 = 500;
@@ -176,12 +174,9 @@ impl Account {
         let (debt, last_ms) = (self.debt(parent), self.at_ms.wrapping_sub(silence_ms));
         let ticks = (self.at_ms >> TICK_BITS).wrapping_sub(last_ms >> TICK_BITS);
 
-        let wait_us = self.own_wait(parent);
-        let haste = if parent.is_overrun_by(wait_us) { OVERRUN_HASTE } else { 1 };
-        self.base =
-            self.base.integrate(parent.excess_of(wait_us), silence_ms.saturating_mul(haste));
+        self.base = self.base.integrate(parent.excess_of(self.own_wait(parent)), silence_ms);
         if field != Ecn::NOT_ECT && !self.ignores_marks() {
-            self.watch_marks(ticks.saturating_mul(haste), parent, &allowance.timing);
+            self.watch_marks(ticks, parent, &allowance.timing);
         }
         if !self.has(IS_LONG) && self.volume > SHORT_TRANSFER_BYTES >> VOLUME_BITS {
             // A window that doubles in each round trip cannot wait for a price to rise, so its first signal

@@ -118,8 +118,12 @@ impl Parent {
 
     /// Whether both the queue and a child's own wait are far too long. A price takes time to rise, and a
     /// flood would fill any buffer meanwhile.
+    ///
+    /// Among many slow flows the target is itself long, and their windows swing by more than that. To drop all
+    /// of their packets would send them into a timeout together, so the excess must also be twice the target.
     pub(super) fn is_overrun_by(&self, own_wait_us: u32) -> bool {
-        self.over_target(self.wait_us.min(own_wait_us)) > OVERRUN_US
+        self.over_target(self.wait_us.min(own_wait_us))
+            > OVERRUN_US.max(self.target_us.saturating_mul(2))
     }
 
     pub(super) fn excess_of(&self, own_wait_us: u32) -> Excess {

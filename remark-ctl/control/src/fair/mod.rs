@@ -35,9 +35,10 @@ const REPAYMENT_DELAYS: f64 = 2.0;
 /// On a download a drop wastes the line, so each flow may keep this much in the queue at no price.
 const SPARED_ON_DOWNLOAD: f64 = 1.5 * FRAME_BYTES;
 
-/// On a slow link a credit is no more than the link carries in this time.
+/// On a slow link a credit is no more than the link carries in this time, which is the longest delay that
+/// ITU-T G.114 allows in planning a network.
 const LONGEST_CREDIT: Duration = Duration::from_millis(400);
-/// New flows keep this much of it however many of them there are.
+/// New flows keep this much of it however many of them there are: TCP's least window.
 const LEAST_HEAD_START: f64 = 2.0 * FRAME_BYTES;
 /// A flow of short packets is sparse up to this much in half a second, which is three times a call.
 const SPARSE_BYTES: f64 = 16e3;
