@@ -16,7 +16,9 @@ pub struct FairBrief {
     /// fair price off.
     pub sparse_bytes: u32,
     /// 1 if hosts share the link, and flows share their host.
-    pub has_hosts: u32,
+    pub has_hosts: u16,
+    /// 1 while no flow has a price or a lane, so that it does not matter whose a packet is.
+    pub is_calm: u16,
 }
 
 #[repr(C)]

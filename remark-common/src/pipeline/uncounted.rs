@@ -21,11 +21,15 @@ pub fn decide<P: Packet>(
     class: Classified,
     draw: u32,
 ) -> Option<Step> {
-    let hash = parsed.ip.flow_hash(cx.brief.flow_key);
-    let (ceiling, is_l4s) = (*cx.runtime.shared().ceiling(hash), l4s::may_apply(cx, parsed));
+    let is_l4s = l4s::may_apply(cx, parsed);
     if cx.brief.sees_all != 0 || is_l4s && !l4s::surely_applies(cx, parsed) {
         return None;
     }
+    if cx.brief.fair.is_calm != 0 && !is_l4s {
+        return Some(Step::End(act::without_signal(cx, parsed, class, None)));
+    }
+    let hash = parsed.ip.flow_hash(cx.brief.flow_key);
+    let ceiling = *cx.runtime.shared().ceiling(hash);
     let (level, mut lane) = (ceiling.level(), Lane::Fast);
     // Another feature could change the flow's price, and would need too many registers here.
     let knows_price = cx.is_made_for(Features::FAIR);

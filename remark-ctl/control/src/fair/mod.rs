@@ -14,7 +14,7 @@ use remark_common::rule::{
 
 use crate::class::Class;
 use crate::law::Period;
-use crate::link::{Direction, FRAME_BYTES, Link};
+use crate::link::{Direction, FRAME_BYTES, Link, Queue};
 use crate::overload::Drops;
 use crate::policer::Policer;
 use crate::sample::{Fading, Sample};
@@ -64,6 +64,8 @@ pub struct FairSteering {
     charged: Fading,
     /// How long the standing queue has not been empty.
     stood_for: Duration,
+    /// In the last period no queue was kept, and no flow had a price.
+    is_calm: bool,
     /// The fair rate's average.
     bytes_per_second: f64,
     drain: Drain,
@@ -87,6 +89,7 @@ impl FairSteering {
             bursts: Bursts::default(),
             charged: Fading::default(),
             stood_for: Duration::ZERO,
+            is_calm: false,
             bytes_per_second: link.rate.bytes_per_second(),
             drain: Drain::default(),
             near: Policer::default(),
@@ -103,6 +106,7 @@ impl FairSteering {
             if standing > 0.0 { self.stood_for + sample.elapsed } else { Duration::ZERO };
         // A burst that clears within an interval is nobody's fault.
         let kept = if self.stood_for >= INTERVAL { standing } else { 0.0 };
+        self.is_calm = kept == 0.0 && counted.priced_bytes == 0;
         let load = self.load(kept, measured.unused, sample, link);
         let tally = Tally { bytes: counted.charged_bytes, debts: counted.debts };
         let seconds = sample.elapsed.as_secs_f64();
@@ -204,6 +208,7 @@ impl FairSteering {
                 link: parent,
                 sparse_bytes: link.rate.bytes_in(SPARSE_TIME).max(SPARSE_BYTES) as u32,
                 has_hosts: (fairness.fair == Fair::Hosts).into(),
+                is_calm: (self.is_calm && given_level == 0.0 && link.queue != Queue::Shape).into(),
             },
             allowance,
             // Its flows' sawteeth take a host under its share, and it needs credit to make that up.
