@@ -107,7 +107,7 @@ impl Setup {
             );
             fair.brief.link.advance(tally, load, 100 * number as u32, &fair.allowance.timing);
             (fair.brief.sparse_bytes, fair.brief.is_calm) =
-                (300, u16::from(number.is_multiple_of(5)));
+                (300, u16::from(number % 4 == 1));
             (fair.allowance.credit_bytes, fair.allowance.head_start_bytes) = (700, 700);
             fair.host_allowance = fair.allowance;
         }
