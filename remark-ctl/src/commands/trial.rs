@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, bail, ensure};
 use clap::Args;
 use remark_control::Direction;
-use remark_lab::household::{draw, named};
+use remark_lab::household::named;
 use remark_lab::sim::simulate_household;
 use remark_lab::testbed::path::HOSTS;
 use remark_lab::testbed::{Ecn, Flood, Group, Manager, run_household};
@@ -79,7 +79,7 @@ pub struct SingleTrial {
     #[arg(long, value_delimiter = ',', default_value = "upload,download")]
     busy: Vec<Direction>,
 
-    /// In place of all other traffic and of the rate, a household: a seed to draw it from, or its name
+    /// In place of all other traffic and of the rate, a household: a seed to draw it from, `isp-` and a seed for a small ISP, or its name
     #[arg(long)]
     household: Option<String>,
 
@@ -100,8 +100,11 @@ impl SingleTrial {
             Some(words) => Manager::Qdisc(words),
         };
         if let Some(name) = &self.household {
-            let household = name.parse().map_or_else(|_| named(name), |seed| Ok(draw(seed)))?;
-            let options = household.line.options().overridden_by(&self.load.options()?);
+            let household = named(name)?;
+            let files =
+                tempfile::tempdir().context("cannot make a folder for the trial's files")?;
+            let options =
+                household.line.options(files.path())?.overridden_by(&self.load.options()?);
             if self.simulate {
                 let options = matches!(manager, Manager::Remark).then_some(&options);
                 return print_json(&simulate_household(&household, options)?);

@@ -12,6 +12,8 @@ use crate::vm::{Clock, Kernel, Vm};
 
 /// The households that `remark-ctl trial --household` knows by name.
 const NAMED: &str = "long-download,game-stream,page-burst,slow,far,slow-and-far,flood,tunnel,lookups,busy-host,many-bbr,rrul";
+/// The same for ISPs.
+const NAMED_ISPS: &str = "radio,video-in-plan,bbr-in-plan,cubic-in-plan";
 
 /// Each manager's name, and its flag for `trial`.
 const MANAGERS: [(&str, Option<&str>); 2] =
@@ -28,8 +30,12 @@ pub struct Households {
     seed: u32,
 
     /// In place of the usual loads, run the households of bug reports, or those of these names
-    #[arg(long, value_name = "NAMES", num_args = 0..=1, value_delimiter = ',', default_missing_value = NAMED)]
-    named: Vec<String>,
+    #[arg(long, value_name = "NAMES", num_args = 0..=1, value_delimiter = ',')]
+    named: Option<Vec<String>>,
+
+    /// Make --draw and --named run small ISPs, beside htb with a cake for each circuit
+    #[arg(long)]
+    pub isp: bool,
 
     /// Run the households in the simulator, against its model of cake, and not in the VM
     #[arg(long)]
@@ -49,7 +55,7 @@ struct Runner<'a> {
 
 impl Households {
     pub fn are_wanted(&self) -> bool {
-        self.draw.is_some() || !self.named.is_empty()
+        self.draw.is_some() || self.named.is_some()
     }
 
     /// Fails if the draws miss a target, or if a household with a name is behind in any figure.
@@ -67,14 +73,17 @@ impl Households {
         let (runner, mut shortfalls) = (Runner { shell, vm, binary, out, only }, Vec::new());
         if let Some(count) = self.draw {
             let (first, last) = (self.seed.into(), u64::from(self.seed) + count - 1);
-            let pairs = runner.pairs((first..=last).map(|seed: u64| seed.to_string()).collect())?;
+            let name = |seed: u64| format!("{}{seed}", if self.isp { "isp-" } else { "" });
+            let pairs = runner.pairs((first..=last).map(name).collect())?;
             let judged = verdict::judge(&pairs);
             report +=
                 &format!("Seeds {first} to {last}.\n\n{}", verdict::report_on_draws(&judged)?);
             shortfalls.extend(Summary::of(&judged).shortfalls());
         }
-        if !self.named.is_empty() {
-            let pairs = runner.pairs(self.named.clone())?;
+        if let Some(names) = &self.named {
+            let all = if self.isp { NAMED_ISPS } else { NAMED }.split(',').map(String::from);
+            let pairs =
+                runner.pairs(if names.is_empty() { all.collect() } else { names.clone() })?;
             let judged = verdict::judge(&pairs);
             report += &verdict::table(judged.iter())?;
             let behind = judged.iter().filter(|it| !it.is_level);

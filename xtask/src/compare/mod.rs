@@ -80,6 +80,7 @@ pub fn run(shell: &Shell, arguments: &Arguments) -> Result<()> {
     if arguments.households.are_wanted() {
         return arguments.households.run(shell, &arguments.out, &arguments.only);
     }
+    ensure!(!arguments.households.isp, "--isp needs --draw or --named");
     let usual = |cases: fn() -> Vec<Case>| {
         arguments.choose(if arguments.sweep { Vec::new() } else { cases() })
     };

@@ -32,10 +32,12 @@ enum Level {
     More(f64),
     /// This many times cake's.
     Times(f64),
+    /// This much, whatever cake has.
+    AtMost(f64),
 }
 
 /// Each figure's name in the JSON, its name for people, and when it is level.
-const FIGURES: [(&str, &str, Level); 12] = [
+const FIGURES: [(&str, &str, Level); 15] = [
     ("throughput", "throughput, % of the link", Level::Less(2.0)),
     ("cubic_rate", "Cubic's rate, % of the link", Level::Share(0.85)),
     ("cubic_delay", "Cubic's delay, ms", Level::More(2.0)),
@@ -48,7 +50,13 @@ const FIGURES: [(&str, &str, Level); 12] = [
     ("video_p99", "the video's p99, ms", Level::More(2.0)),
     ("lookup_loss", "the lookups' loss, %", Level::More(0.2)),
     ("lookup_p99", "the lookups' p99, ms", Level::More(2.0)),
+    ("plan_use", "a circuit's throughput, % of its plan", Level::Less(PLAN_POINTS)),
+    ("sent_again", "sent again, %", Level::More(0.5)),
+    ("node_peak", "a node's busiest 100 ms, % of its capacity", Level::AtMost(MOST_NODE_PEAK)),
 ];
+const MOST_NODE_PEAK: f64 = 101.0;
+/// A plan is met within this many points.
+const PLAN_POINTS: f64 = 3.0;
 
 /// The targets for a set of draws: the worst and the mean throughput in points of the link above
 /// cake's, the share of the figures that are level, and the geometric mean of web's median over cake's.
@@ -78,6 +86,7 @@ impl Level {
             Self::Share(share) => remark >= cake * share,
             Self::More(margin) => remark <= cake + margin,
             Self::Times(times) => remark <= cake * times,
+            Self::AtMost(most) => remark <= most,
         }
     }
 }
@@ -103,6 +112,15 @@ pub struct Summary {
     pub mean_points: f64,
     pub level_share: f64,
     pub web_ratio: f64,
+    /// For ISPs: the highest of any node in any 100 ms, and of any circuit in the whole run. Both are percentages.
+    pub peaks: Option<[f64; 2]>,
+}
+
+struct Target {
+    name: &'static str,
+    value: f64,
+    wanted: String,
+    is_met: bool,
 }
 
 impl Summary {
@@ -110,7 +128,9 @@ impl Summary {
         let of = |key| judged.iter().filter(move |it| it.key == key);
         let mean = |values: Vec<f64>| values.iter().sum::<f64>() / values.len() as f64;
         let points = || of("throughput").map(|it| it.remark - it.cake);
+        let highest = |key| of(key).map(|it| it.remark).reduce(f64::max);
         Self {
+            peaks: highest("node_peak").zip(highest("plan_use")).map(Into::into),
             worst_points: points().fold(f64::INFINITY, f64::min),
             mean_points: mean(points().collect()),
             level_share: mean(judged.iter().map(|it| it.is_level.into()).collect()),
@@ -118,35 +138,60 @@ impl Summary {
         }
     }
 
+    fn targets(&self) -> Vec<Target> {
+        let at_least = |name, value: f64, least: f64| Target {
+            name,
+            value,
+            wanted: format!("at least {least}"),
+            is_met: value >= least,
+        };
+        let at_most = |name, value: f64, most: f64| Target {
+            name,
+            value,
+            wanted: format!("at most {most}"),
+            is_met: value <= most,
+        };
+        let mut targets = vec![at_least(
+            "figures level with cake or better, %",
+            self.level_share * 1e2,
+            LEAST_LEVEL_SHARE * 1e2,
+        )];
+        targets.extend(match self.peaks {
+            Some([node, plan]) => vec![
+                at_most("the highest node in any 100 ms, % of its capacity", node, MOST_NODE_PEAK),
+                at_most("the highest circuit, % of its plan", plan, 1e2 + PLAN_POINTS),
+            ],
+            None => vec![
+                at_least(
+                    "the worst throughput, in points of the link over cake's",
+                    self.worst_points,
+                    LEAST_WORST_POINTS,
+                ),
+                at_least("the mean throughput, likewise", self.mean_points, LEAST_MEAN_POINTS),
+                at_most(
+                    "web's median over cake's, as a geometric mean",
+                    self.web_ratio,
+                    MOST_WEB_RATIO,
+                ),
+            ],
+        });
+        targets
+    }
+
     /// The targets that are missed, each in a line.
     pub fn shortfalls(&self) -> Vec<String> {
-        [
-            (self.worst_points >= LEAST_WORST_POINTS, "the worst draw's throughput"),
-            (self.mean_points >= LEAST_MEAN_POINTS, "the draws' mean throughput"),
-            (self.level_share >= LEAST_LEVEL_SHARE, "the share of figures that are level"),
-            (self.web_ratio <= MOST_WEB_RATIO, "web's median over cake's"),
-        ]
-        .into_iter()
-        .filter(|(is_met, _)| !is_met)
-        .map(|(_, target)| target.into())
-        .collect()
+        self.targets().into_iter().filter(|it| !it.is_met).map(|it| it.name.into()).collect()
     }
 }
 
 /// The summary of some draws, with what is behind and the worst of them.
 pub fn report_on_draws(judged: &[Judged]) -> Result<String> {
-    let Summary { worst_points, mean_points, level_share, web_ratio } = Summary::of(judged);
-    let mut text = format!(
-        "| | remark | target |\n| --- | --- | --- |\n\
-         | throughput against cake's, in points of the link: the worst; the mean | \
-         {worst_points:+.1}; {mean_points:+.1} | {LEAST_WORST_POINTS}; {LEAST_MEAN_POINTS} |\n\
-         | figures level with cake or better, of {} | {:.1}% | {}% |\n\
-         | web's median over cake's, as a geometric mean | {web_ratio:.2} | {MOST_WEB_RATIO} |\n\n\
-         | figure | behind in | remark's mean | cake's |\n| --- | --- | --- | --- |\n",
-        judged.len(),
-        level_share * 1e2,
-        LEAST_LEVEL_SHARE * 1e2,
-    );
+    let mut text =
+        format!("| of {} figures | remark | target |\n| --- | --- | --- |\n", judged.len());
+    for Target { name, value, wanted, .. } in Summary::of(judged).targets() {
+        writeln!(text, "| {name} | {value:.2} | {wanted} |")?;
+    }
+    text += "\n| figure | behind in | remark's mean | cake's |\n| --- | --- | --- | --- |\n";
     for (key, label, _) in FIGURES {
         let all: Vec<_> = judged.iter().filter(|it| it.key == key).collect();
         let (count, behind) = (all.len(), all.iter().filter(|it| !it.is_level).count());
@@ -213,5 +258,13 @@ mod tests {
         let figures = [summary.worst_points, summary.mean_points, summary.web_ratio];
         assert_eq!(figures.map(|it| format!("{it:.2}")), ["-6.10", "-4.00", "0.50"]);
         assert_eq!(summary.shortfalls().len(), 3);
+    }
+
+    #[test]
+    fn an_isp_is_judged_by_its_nodes_and_plans_whatever_cake_does_there() {
+        for (node, plan, shortfalls) in [(100.9, 102.9, 0), (100.9, 103.1, 1), (101.1, 100.0, 2)] {
+            let pairs = [pair(&[("node_peak", Some(node), 110.0), ("plan_use", Some(plan), 99.0)])];
+            assert_eq!(Summary::of(&judge(&pairs)).shortfalls().len(), shortfalls);
+        }
     }
 }

@@ -106,8 +106,7 @@ impl Setup {
                 Load { wait_us: 50_000, ..Load::default() },
             );
             fair.brief.link.advance(tally, load, 100 * number as u32, &fair.allowance.timing);
-            (fair.brief.sparse_bytes, fair.brief.is_calm) =
-                (300, u16::from(number % 4 == 1));
+            (fair.brief.sparse_bytes, fair.brief.is_calm) = (300, u16::from(number % 4 == 1));
             (fair.allowance.credit_bytes, fair.allowance.head_start_bytes) = (700, 700);
             fair.host_allowance = fair.allowance;
         }

@@ -3,6 +3,7 @@
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::time::Duration;
 
 use remark_common::lane::Lane;
 use remark_common::params::value::Table;
@@ -40,6 +41,8 @@ pub struct Plane {
     ring: Box<Ring>,
     cpu: CpuState,
     memory: Memory,
+    /// The time that the last packet was given, or 0.
+    departure_ns: u64,
 }
 
 pub struct Memory {
@@ -68,6 +71,7 @@ impl Plane {
             brief: Brief::default(),
             ring: Box::default(),
             cpu: CpuState::with_seed(seed),
+            departure_ns: 0,
             memory: Memory {
                 features: Features::NONE,
                 now_ns: 0,
@@ -130,7 +134,13 @@ impl Plane {
     pub(super) fn pass_before<const QUEUE: bool>(&mut self, frame: Frame) -> Decision {
         let packet = InMemory::<QUEUE>::new(frame);
         let verdict = pipeline::run(&packet, self);
+        self.departure_ns = packet.departure_ns.get();
         Decision { verdict, lane: packet.lane.get() }
+    }
+
+    /// How long an fq qdisc would hold the last packet.
+    pub fn last_wait(&self) -> Duration {
+        Duration::from_nanos(self.departure_ns.saturating_sub(self.memory.precise_ns()))
     }
 
     /// For a packet that goes the other way.
@@ -151,6 +161,7 @@ struct InMemory<'a, const QUEUE: bool> {
     bytes: &'a [Cell<u8>],
     length: u32,
     lane: Cell<Lane>,
+    departure_ns: Cell<u64>,
 }
 
 impl<'a, const QUEUE: bool> InMemory<'a, QUEUE> {
@@ -159,6 +170,7 @@ impl<'a, const QUEUE: bool> InMemory<'a, QUEUE> {
             bytes: Cell::from_mut(bytes).as_slice_of_cells(),
             length,
             lane: Lane::Standing.into(),
+            departure_ns: 0.into(),
         }
     }
 }
@@ -176,6 +188,10 @@ impl<const QUEUE: bool> Packet for InMemory<'_, QUEUE> {
 
     fn take_lane(&self, lane: Lane) {
         self.lane.set(lane);
+    }
+
+    fn depart_at(&self, time_ns: u64) {
+        self.departure_ns.set(time_ns);
     }
 }
 

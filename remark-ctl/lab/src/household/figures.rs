@@ -1,10 +1,12 @@
 //! Turns what a household's sources have recorded into the figures that are judged.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
-use remark_control::Direction;
+use remark_control::{Direction, FRAME_BYTES};
 use serde::Serialize;
 
+use super::isp::Isp;
 use super::plan::{Congestion, Household, Kind, Role, Source};
 use crate::statistics::{mean, quantile, sorted};
 
@@ -15,15 +17,36 @@ pub struct Record {
     pub frame_bytes: f64,
     /// The datagrams or queries that were sent.
     pub sent: u32,
+    /// The segments of a bulk flow that had to be sent again.
+    pub sent_again: u32,
     /// For a bulk flow, samples of its smoothed round trip. For a stream or lookups, the delay of
     /// each that arrived. These are above the idle path's. For the web, each transfer's whole time.
     pub times_ms: Vec<f64>,
 }
 
+/// Readings of how many bytes have so far gone toward one node of an ISP, each with its time.
+#[derive(Clone, Debug, Default)]
+pub struct Carried(pub Vec<(Duration, u64)>);
+
+impl Carried {
+    pub const GAP: Duration = Duration::from_millis(10);
+    /// A node's peak is over this long.
+    const WINDOW: Duration = Duration::from_millis(100);
+
+    /// In bytes per second.
+    fn peak(&self) -> f64 {
+        let from = |(place, &(start, before)): (usize, &(Duration, u64))| {
+            let (end, after) = self.0[place..].iter().find(|it| it.0 >= start + Self::WINDOW)?;
+            Some((after - before) as f64 / (*end - start).as_secs_f64())
+        };
+        self.0.iter().enumerate().filter_map(from).fold(0.0, f64::max)
+    }
+}
+
 #[derive(Debug, Serialize)]
 pub struct Outcome {
     pub household: String,
-    /// By the name of each direction that is managed.
+    /// By the name of each direction that is managed. An ISP also has those of each circuit and node.
     pub directions: BTreeMap<String, Figures>,
 }
 
@@ -31,18 +54,46 @@ pub struct Outcome {
 pub type Figures = BTreeMap<&'static str, f64>;
 
 impl Outcome {
-    /// `records` are in the order of the household's sources.
-    pub fn new(household: &Household, records: &[Record]) -> Self {
-        let of = |direction| {
+    /// `records` are in the order of the household's sources, and `carried` in that of an ISP's nodes.
+    pub fn new(household: &Household, records: &[Record], carried: &[Carried]) -> Self {
+        let time = household.measured.end - household.measured.start;
+        let mut directions = BTreeMap::new();
+        for direction in [Direction::Download, Direction::Upload] {
+            let Some(rate) = household.line.rate(direction) else { continue };
             let all = household.sources.iter().zip(records);
             let own: Vec<_> = all.filter(|(source, _)| source.direction == direction).collect();
-            let time = household.measured.end - household.measured.start;
-            let capacity = household.line.rate(direction)?.bytes_in(time);
-            Some((direction.to_string(), figures(&own, capacity)))
-        };
-        let directions = [Direction::Download, Direction::Upload].into_iter().filter_map(of);
-        Self { household: household.to_string(), directions: directions.collect() }
+            let mut whole = figures(&own, rate.bytes_in(time));
+            if let Some(isp) = household.isp() {
+                whole.retain(|name, _| *name == "throughput");
+                directions.extend(of_circuits(isp, direction, &own, time));
+            }
+            directions.insert(direction.to_string(), whole);
+        }
+        let nodes = household.isp().into_iter().flat_map(|isp| &isp.nodes);
+        for (place, (node, carried)) in nodes.zip(carried).enumerate() {
+            let peak = 1e2 * carried.peak() / node.capacity.bytes_per_second();
+            directions.insert(format!("node {place}"), [("node_peak", peak)].into());
+        }
+        Self { household: household.to_string(), directions }
     }
+}
+
+/// Each is a small link, whose rate is its plan.
+fn of_circuits(
+    isp: &Isp,
+    direction: Direction,
+    sources: &[(&Source, &Record)],
+    time: Duration,
+) -> impl Iterator<Item = (String, Figures)> {
+    (0..).zip(&isp.circuits).map(move |(host, circuit)| {
+        let own: Vec<_> = sources.iter().copied().filter(|it| it.0.host == host).collect();
+        let mut figures = figures(&own, circuit.max(direction).bytes_in(time));
+        let throughput = figures.remove("throughput");
+        figures.extend(throughput.map(|percent| ("plan_use", percent)));
+        let bulk = own.iter().filter(|it| matches!(it.0.kind, Kind::Bulk(_))).map(|it| it.1);
+        figures.extend(Chosen(bulk.collect()).percent_sent_again().map(|it| ("sent_again", it)));
+        (format!("circuit {host} {direction}"), figures)
+    })
 }
 
 /// `capacity` is the bytes that the link could carry within the measurement.
@@ -58,7 +109,7 @@ fn figures(sources: &[(&Source, &Record)], capacity: f64) -> Figures {
     let (call, video) = (stream(Role::Call), stream(Role::Video));
     let web = chosen(&|it| matches!(it.kind, Kind::Web(_)));
     let lookups = chosen(&|it| matches!(it.kind, Kind::Lookups(_)));
-    let hosts: Vec<_> = (0..Household::HOSTS)
+    let hosts: Vec<_> = (0..=sources.iter().map(|it| it.0.host).max().unwrap_or(0))
         .filter_map(|host| chosen(&|it| it.host == host && is_bulk(it)).percent_of(capacity))
         .collect();
     let least_host = hosts.iter().copied().reduce(f64::min).filter(|_| hosts.len() > 1);
@@ -100,8 +151,27 @@ impl Chosen<'_> {
         Some(1e2 * bytes / capacity)
     }
 
+    fn percent_sent_again(&self) -> Option<f64> {
+        let again = f64::from(self.0.iter().map(|record| record.sent_again).sum::<u32>());
+        let arrived = self.0.iter().map(|record| record.frame_bytes).sum::<f64>() / FRAME_BYTES;
+        (arrived > 0.0).then(|| 1e2 * again / (arrived + again))
+    }
+
     fn percent_lost(&self) -> Option<f64> {
         let sent = self.0.iter().map(|record| record.sent).sum::<u32>();
         (sent > 0).then(|| 1e2 * (1.0 - self.times().count() as f64 / f64::from(sent)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_nodes_peak_is_that_of_its_busiest_100_ms() {
+        // 1,000 bytes in each 10 ms, and 5,000 more at one moment.
+        let reading =
+            |step: u32| (Carried::GAP * step, u64::from(step + 5 * u32::from(step > 40)) * 1_000);
+        assert_eq!(Carried((0..100).map(reading).collect()).peak().round(), 150e3);
     }
 }

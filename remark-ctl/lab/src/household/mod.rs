@@ -1,14 +1,15 @@
 //! Households: mixes of everyday traffic, drawn at random or taken from bug reports, by which the
 //! fair price is judged beside cake. The testbed runs one with kernel TCP, and the simulator runs
-//! the same one in a few milliseconds.
+//! the same one in a few milliseconds. A small ISP is one too, whose hosts are its circuits.
 
 mod draw;
 mod figures;
+mod isp;
 mod named;
 mod plan;
 
-pub use draw::draw;
-pub use figures::{Figures, Outcome, Record};
+pub use figures::{Carried, Figures, Outcome, Record};
+pub use isp::Isp;
 pub use named::named;
 pub use plan::{
     Bulk, Congestion, Household, Kind, Line, Lookups, Role, SEGMENT_BYTES, Source, Stream, Wan, Web,

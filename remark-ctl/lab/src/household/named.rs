@@ -1,18 +1,33 @@
 //! Households with names: the cases of bug reports, and corners that the draws seldom reach.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::{Result, bail};
 use remark_control::Direction::{self, Download, Upload};
+use remark_control::subscribers::Both;
 
-use super::draw::{ALWAYS, MEASURED, megabits};
+use super::draw::{ALWAYS, MEASURED, draw, draw_isp, megabits};
+use super::isp::{Circuit, Isp, Node};
 use super::plan::Congestion::{self, Bbr, Cubic};
 use super::plan::{Bulk, Household, Kind, Line, Lookups, Role, Source, Stream, Wan, Web};
 
+/// A number names the household that is drawn from that seed, and `isp-` and a number the ISP.
 pub fn named(name: &str) -> Result<Household> {
+    if let Ok(seed) = name.parse() {
+        return Ok(draw(seed));
+    }
+    if let Some(seed) = name.strip_prefix("isp-").and_then(|seed| seed.parse().ok()) {
+        return Ok(draw_isp(seed));
+    }
     let link = |rate, rtt_ms| Plan::new(Line::Link { rate, shares_by_host: false }, rtt_ms);
     let gateway = |download, upload, wan| {
         Plan::new(Line::Gateway { download: megabits(download), upload: megabits(upload), wan }, 20)
+    };
+    let isp = |capacity, circuits, plan| {
+        let plan = Both { download: megabits(plan), upload: megabits(plan) };
+        let nodes = vec![Node { parent: None, capacity: megabits(capacity) }];
+        Plan::new(Line::Isp(Isp { nodes, circuits: vec![Circuit { node: 0, plan }; circuits] }), 20)
     };
     let video = |bursts, rate| Kind::Stream(Stream::in_bursts(Role::Video, bursts, megabits(rate)));
     let plan = match name {
@@ -47,6 +62,16 @@ pub fn named(name: &str) -> Result<Household> {
                 gateway(20.0, 5.0, Wan::Masqueraded).bulk(0, 4, Cubic).flows(Upload, 0, 4, Cubic);
             Plan(Household { measured: Duration::ZERO..MEASURED.end, ..both })
         }
+        // The circuit with the call is otherwise idle.
+        "radio" => {
+            let spans = [(1, 3..13), (2, 9..15), (1, 16..22), (2, 19..28), (1, 25..28)];
+            spans.into_iter().fold(isp(27.0, 4, 25.0), |plan, (host, seconds)| {
+                plan.bulk(host, 4, Cubic).last_only_during(4, seconds)
+            })
+        }
+        "video-in-plan" => isp(100.0, 1, 10.0).bulk(0, 4, Cubic).with(0, video(30, 1.7)),
+        "bbr-in-plan" => isp(100.0, 1, 20.0).bulk(0, 1, Bbr),
+        "cubic-in-plan" => isp(100.0, 1, 20.0).bulk(0, 8, Cubic),
         _ => bail!("no household is named `{name}`"),
     };
     Ok(plan.0)
@@ -82,6 +107,16 @@ impl Plan {
         let bulk = Bulk { congestion, ecn: false, round_trip: self.0.round_trip, active: ALWAYS };
         let source = Source { direction, host, kind: Kind::Bulk(bulk) };
         self.0.sources.extend(std::iter::repeat_n(source, count));
+        self
+    }
+
+    /// For the last `count` bulk flows.
+    fn last_only_during(mut self, count: usize, seconds: Range<u64>) -> Self {
+        for source in self.0.sources.iter_mut().rev().take(count) {
+            if let Kind::Bulk(bulk) = &mut source.kind {
+                bulk.active = Duration::from_secs(seconds.start)..Duration::from_secs(seconds.end);
+            }
+        }
         self
     }
 

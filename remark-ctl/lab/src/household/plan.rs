@@ -2,11 +2,16 @@
 
 use std::fmt;
 use std::ops::Range;
+use std::path::Path;
 use std::time::Duration;
 
+use anyhow::Result;
 use remark_control::Direction;
 use remark_settings::Options;
 use remark_types::units::Rate;
+
+use super::isp::{Isp, megabits_of};
+use crate::testbed::path::host_address;
 
 /// The payload of a full-size frame, after IPv4 and TCP with timestamps.
 pub const SEGMENT_BYTES: f64 = 1448.0;
@@ -21,12 +26,14 @@ pub struct Household {
     pub measured: Range<Duration>,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub enum Line {
     /// One managed link on the way to the hosts, whose acknowledgements return freely.
     Link { rate: Rate, shares_by_host: bool },
     /// A gateway that manages both directions, in front of a modem with a FIFO.
     Gateway { download: Rate, upload: Rate, wan: Wan },
+    /// The circuits of many households, which one box manages in both directions.
+    Isp(Isp),
 }
 
 /// How the hosts' packets cross a gateway's outer interface.
@@ -144,27 +151,28 @@ impl Stream {
 }
 
 impl Line {
-    /// The modem's rates over those that the gateway is given.
+    /// The rates of a modem or a radio, over those that its manager is given.
     pub const MODEM_SPEED: f64 = 1.05;
     pub const MODEM_BUFFER: Duration = Duration::from_millis(300);
 
-    /// `None` for a direction that is not managed.
-    pub fn rate(self, direction: Direction) -> Option<Rate> {
+    /// `None` for a direction that is not managed. An ISP has that of its topmost node.
+    pub fn rate(&self, direction: Direction) -> Option<Rate> {
         match (self, direction) {
-            (Self::Link { rate, .. }, Direction::Download) => Some(rate),
+            (Self::Link { rate, .. }, Direction::Download) => Some(*rate),
             (Self::Link { .. }, Direction::Upload) => None,
-            (Self::Gateway { download, .. }, Direction::Download) => Some(download),
-            (Self::Gateway { upload, .. }, Direction::Upload) => Some(upload),
+            (Self::Gateway { download, .. }, Direction::Download) => Some(*download),
+            (Self::Gateway { upload, .. }, Direction::Upload) => Some(*upload),
+            (Self::Isp(isp), _) => Some(isp.nodes[0].capacity),
         }
     }
 
-    pub fn shares_by_host(self) -> bool {
+    pub fn shares_by_host(&self) -> bool {
         !matches!(self, Self::Link { shares_by_host: false, .. })
     }
 
-    /// All that an operator would tell remark.
-    pub fn options(self) -> Options {
-        match self {
+    /// All that an operator would tell remark. Any files that it names are written into `folder`.
+    pub fn options(&self, folder: &Path) -> Result<Options> {
+        Ok(match *self {
             Self::Link { rate, shares_by_host } => Options {
                 rate: Some(rate),
                 ..Options::of(if shares_by_host { "fair=hosts inside=destination" } else { "" })
@@ -172,18 +180,28 @@ impl Line {
             Self::Gateway { download, upload, .. } => {
                 Options { download: Some(download), upload: Some(upload), ..Options::default() }
             }
-        }
+            Self::Isp(ref isp) => isp.options(folder, host_address)?,
+        })
     }
 }
 
 impl Household {
-    /// The hosts are numbered from 0 up to this.
+    /// The hosts of one home are numbered from 0 up to this.
     pub const HOSTS: u8 = 4;
     /// The traffic goes on for this long after the measurement, so that what was sent in it can arrive.
     const AFTERMATH: Duration = Duration::from_secs(2);
 
     pub fn end(&self) -> Duration {
         self.measured.end + Self::AFTERMATH
+    }
+
+    /// They are numbered from 0.
+    pub fn hosts(&self) -> u8 {
+        self.sources.iter().map(|source| source.host + 1).max().unwrap_or(1)
+    }
+
+    pub fn isp(&self) -> Option<&Isp> {
+        if let Line::Isp(isp) = &self.line { Some(isp) } else { None }
     }
 
     pub fn round_trip_of(&self, source: &Source) -> Duration {
@@ -193,15 +211,18 @@ impl Household {
 
 impl fmt::Display for Household {
     fn fmt(&self, out: &mut fmt::Formatter) -> fmt::Result {
-        let megabits = |rate: Rate| rate.bits_per_second() as f64 / 1e6;
         match self.line {
-            Line::Link { rate, .. } => write!(out, "a link of {:.1} Mbit/s", megabits(rate))?,
+            Line::Link { rate, .. } => write!(out, "a link of {:.1} Mbit/s", megabits_of(rate))?,
             Line::Gateway { download, upload, .. } => write!(
                 out,
                 "a gateway of {:.1}/{:.1} Mbit/s",
-                megabits(download),
-                megabits(upload)
+                megabits_of(download),
+                megabits_of(upload)
             )?,
+            Line::Isp(ref isp) => {
+                let (nodes, top) = (isp.nodes.len(), megabits_of(isp.nodes[0].capacity));
+                write!(out, "an ISP of {top:.1} Mbit/s with {nodes} nodes")?;
+            }
         }
         write!(out, ", {} ms", self.round_trip.as_millis())?;
         let mut parts: Vec<(String, u32)> = Vec::new();
@@ -212,8 +233,8 @@ impl fmt::Display for Household {
             }
         }
         parts.iter().try_for_each(|(part, count)| write!(out, "; {count} {part}"))?;
-        let hosts = self.sources.iter().map(|source| source.host + 1).max().unwrap_or(1);
-        if self.line.shares_by_host() { write!(out, "; {hosts} hosts") } else { Ok(()) }
+        let (hosts, word) = (self.hosts(), if self.isp().is_some() { "circuits" } else { "hosts" });
+        if self.line.shares_by_host() { write!(out, "; {hosts} {word}") } else { Ok(()) }
     }
 }
 

@@ -71,6 +71,11 @@ impl Qdisc {
         self.handle != TcHandle::UNSPEC && self.parent != TcHandle::CLSACT
     }
 
+    /// What it has sent, and what it holds.
+    pub fn entered_bytes(&self) -> u64 {
+        self.sent_bytes + self.backlog.bytes
+    }
+
     pub fn is_root(&self) -> bool {
         self.parent == TcHandle::ROOT
     }

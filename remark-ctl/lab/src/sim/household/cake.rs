@@ -8,7 +8,7 @@ use remark_common::wire::Ecn;
 use remark_control::FRAME_BYTES;
 use remark_types::units::Rate;
 
-use super::manager::{Frame, Manager};
+use super::manager::{Frame, Manager, time_for};
 use crate::household::Household;
 use crate::sim::packets::{MILLISECOND, Picos};
 
@@ -18,7 +18,8 @@ const INTERVAL: Picos = 100 * MILLISECOND;
 const MOST_FRAMES: usize = 1_800;
 
 pub struct Cake {
-    rate: Rate,
+    /// `None` under htb, which then does the shaping.
+    rate: Option<Rate>,
     shares_by_host: bool,
     /// As `ingress`: a dropped packet counts against the rate and its flow.
     counts_drops: bool,
@@ -43,7 +44,7 @@ struct Queue {
 }
 
 impl Cake {
-    pub fn new(rate: Rate, shares_by_host: bool, counts_drops: bool) -> Self {
+    pub fn new(rate: Option<Rate>, shares_by_host: bool, counts_drops: bool) -> Self {
         let (flows, sparse, bulk, bulk_of_host) = Default::default();
         let (frames, busy_until) = (0, 0);
         Self {
@@ -60,12 +61,13 @@ impl Cake {
     }
 
     fn time_for(&self, bytes: f64) -> Picos {
-        (self.rate.seconds_for(bytes) * 1e12) as Picos
+        self.rate.map_or(0, |rate| time_for(rate, bytes))
     }
 
     /// A host's bulk flows share one quantum.
     fn quantum(&self, host: usize) -> f64 {
-        let whole = (self.rate.bytes_per_second() / 4096.0).clamp(300.0, FRAME_BYTES);
+        let by_rate = self.rate.map_or(FRAME_BYTES, |rate| rate.bytes_per_second() / 4096.0);
+        let whole = by_rate.clamp(300.0, FRAME_BYTES);
         whole / f64::from(self.bulk_of_host[host].max(1))
     }
 

@@ -27,6 +27,8 @@ pub struct Connection {
     told: u64,
     ack_due: Picos,
     expected: u64,
+    /// The segments that have been missed so far.
+    pub lost: u32,
 }
 
 impl Connection {
@@ -42,6 +44,7 @@ impl Connection {
             told: 0,
             ack_due: Picos::MAX,
             expected: 0,
+            lost: 0,
         }
     }
 
@@ -85,6 +88,7 @@ impl Connection {
             Content::Data(sequence) => {
                 self.unheard.push_back(Packet { sequence, sent_at, flow, bytes, hop: 0, field });
                 self.arrived += 1;
+                self.lost += sequence.saturating_sub(self.expected) as u32;
                 let is_news = std::mem::replace(&mut self.expected, sequence + 1) != sequence
                     || field == Ecn::CE;
                 let is_quick =

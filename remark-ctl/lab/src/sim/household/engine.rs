@@ -9,15 +9,19 @@ use remark_common::wire::Ecn;
 use remark_control::Direction::{self, Download, Upload};
 use remark_control::FRAME_BYTES;
 use remark_settings::Options;
+use remark_types::units::Rate;
 
 use super::cake::Cake;
 use super::connection::Connection;
-use super::manager::{Content, Frame, Manager};
+use super::htb::Htb;
+use super::manager::{Content, Frame, Manager, time_for};
+use super::paced::Paced;
+use super::remark::Remark;
 use super::shaper::Shaper;
 use crate::household::{
-    Congestion, Household, Kind, Line, Lookups, Outcome, Record, SEGMENT_BYTES, Stream,
+    Carried, Congestion, Household, Kind, Line, Lookups, Outcome, Record, SEGMENT_BYTES, Stream,
 };
-use crate::sim::packets::{Agenda, MILLISECOND, Picos, Variant, picos};
+use crate::sim::packets::{Agenda, MILLISECOND, Picos, Variant, duration, picos};
 
 /// A segment with no payload.
 const ACK_BYTES: u16 = (FRAME_BYTES - SEGMENT_BYTES) as u16;
@@ -27,23 +31,31 @@ const JITTER: Picos = MILLISECOND / 5;
 
 /// With `options` it runs under remark, and otherwise under cake.
 pub fn simulate_household(household: &Household, options: Option<&Options>) -> Result<Outcome> {
-    let (line, mut random) = (household.line, Rng::with_seed(1));
+    let (line, mut random) = (&household.line, Rng::with_seed(1));
     let mut manager = |direction| -> Result<Option<Box<dyn Manager>>> {
         let Some(rate) = line.rate(direction) else { return Ok(None) };
         let Some(options) = options else {
+            if let Line::Isp(isp) = line {
+                return Ok(Some(Box::new(Htb::new(isp, direction))));
+            }
             let counts_drops = direction == Download && line.rate(Upload).is_some();
-            return Ok(Some(Box::new(Cake::new(rate, line.shares_by_host(), counts_drops))));
+            return Ok(Some(Box::new(Cake::new(Some(rate), line.shares_by_host(), counts_drops))));
         };
         // The upload comes first, and a single link is its own last.
         let links = options.by_direction();
         let settings = links[if direction == Upload { 0 } else { links.len() - 1 }].resolve()?;
-        Ok(Some(Box::new(Shaper::new(settings, direction, Household::HOSTS, &mut random))))
+        let remark = Remark::new(settings, direction, household.hosts(), &mut random);
+        Ok(Some(match line {
+            Line::Isp(_) => Box::new(Paced::new(remark)),
+            _ => Box::new(Shaper::new(remark)),
+        }))
     };
     Ok(run(household, [manager(Upload)?, manager(Download)?]))
 }
 
 /// `managers` are those of the upload and of the download.
 pub fn run(household: &Household, managers: [Option<Box<dyn Manager>>; 2]) -> Outcome {
+    let nodes = household.isp().map_or(0, |isp| isp.nodes.len());
     let mut engine = Engine {
         household,
         measured: picos(household.measured.start)..picos(household.measured.end),
@@ -53,13 +65,18 @@ pub fn run(household: &Household, managers: [Option<Box<dyn Manager>>; 2]) -> Ou
         free_places: Vec::new(),
         flows: Vec::new(),
         records: vec![Record::default(); household.sources.len()],
-        modem_busy_until: 0,
+        modem: Fifo::default(),
+        radios: vec![Fifo::default(); nodes],
+        carried: vec![Carried::default(); nodes],
         random: Rng::with_seed(2),
         now: 0,
     };
     (0..household.sources.len()).for_each(|source| engine.plan_source(source));
+    if nodes > 0 {
+        engine.plan(engine.measured.start, Event::ReadRadios);
+    }
     engine.run_until(picos(household.end()));
-    Outcome::new(household, &engine.records)
+    Outcome::new(household, &engine.records, &engine.carried)
 }
 
 #[derive(Clone, Copy)]
@@ -70,6 +87,28 @@ enum Event {
     /// A frame from the server reaches the modem.
     AtModem(Frame),
     AtGateway(Frame),
+    /// It has crossed an ISP's radios.
+    AtHost(Frame),
+    ReadRadios,
+}
+
+/// A modem or a radio.
+#[derive(Clone, Copy, Default)]
+struct Fifo {
+    busy_until: Picos,
+    offered_bytes: u64,
+}
+
+impl Fifo {
+    /// When a `frame` that comes `at` this time leaves, if there is room for it. Its manager was `given` a rate.
+    fn cross(&mut self, at: Picos, frame: Frame, given: Rate) -> Option<Picos> {
+        let start = self.busy_until.max(at);
+        self.offered_bytes += u64::from(frame.bytes);
+        (start - at < picos(Line::MODEM_BUFFER)).then(|| {
+            self.busy_until = start + time_for(given, f64::from(frame.bytes) / Line::MODEM_SPEED);
+            start
+        })
+    }
 }
 
 struct Flow {
@@ -99,7 +138,10 @@ struct Engine<'a> {
     free_places: Vec<u32>,
     flows: Vec<Flow>,
     records: Vec<Record>,
-    modem_busy_until: Picos,
+    modem: Fifo,
+    /// By the nodes of an ISP.
+    radios: Vec<Fifo>,
+    carried: Vec<Carried>,
     random: Rng,
     now: Picos,
 }
@@ -167,7 +209,7 @@ impl Engine<'_> {
             for direction in [Upload, Download] {
                 let now = self.now;
                 while let Some(frame) = self.manager(direction).and_then(|it| it.dequeue(now)) {
-                    self.receive(frame);
+                    self.leave(direction, frame);
                 }
             }
             let (at, place) = self.agenda.first();
@@ -184,6 +226,8 @@ impl Engine<'_> {
                 Event::Sample(flow) => self.sample(flow),
                 Event::AtModem(frame) => self.cross_modem(frame),
                 Event::AtGateway(frame) => self.enter(Download, frame),
+                Event::AtHost(frame) => self.receive(frame),
+                Event::ReadRadios => self.read_radios(),
             }
         }
         for flow in 0..self.flows.len() as u32 {
@@ -280,11 +324,29 @@ impl Engine<'_> {
         let Line::Gateway { download, .. } = self.household.line else {
             return self.enter(Download, frame);
         };
-        let start = self.modem_busy_until.max(self.now);
-        if start - self.now < picos(Line::MODEM_BUFFER) {
-            let seconds = download.seconds_for(frame.bytes.into()) / Line::MODEM_SPEED;
-            self.modem_busy_until = start + (seconds * 1e12) as Picos;
-            self.plan(start, Event::AtGateway(frame));
+        if let Some(at) = self.modem.cross(self.now, frame, download) {
+            self.plan(at, Event::AtGateway(frame));
+        }
+    }
+
+    /// For a frame that its manager lets go.
+    fn leave(&mut self, direction: Direction, frame: Frame) {
+        let Some(isp) = self.household.isp().filter(|_| direction == Download) else {
+            return self.receive(frame);
+        };
+        let path: Vec<_> = isp.path(isp.circuits[usize::from(frame.host)].node).collect();
+        let cross = |at, node: usize| self.radios[node].cross(at, frame, isp.nodes[node].capacity);
+        if let Some(at) = path.into_iter().rev().try_fold(self.now, cross) {
+            self.plan(at, Event::AtHost(frame));
+        }
+    }
+
+    fn read_radios(&mut self) {
+        for (radio, carried) in self.radios.iter().zip(&mut self.carried) {
+            carried.0.push((duration(self.now), radio.offered_bytes));
+        }
+        if self.now < self.measured.end {
+            self.plan(self.now + picos(Carried::GAP), Event::ReadRadios);
         }
     }
 
@@ -299,12 +361,15 @@ impl Engine<'_> {
     fn receive(&mut self, frame: Frame) {
         let (now, flow) = (self.now, frame.flow);
         if let Sender::Tcp(connection) = &mut self.flows[flow as usize].sender {
-            let answer = connection.receive(now, frame);
+            let (lost_before, answer) = (connection.lost, connection.receive(now, frame));
+            let lost = connection.lost - lost_before;
             if connection.is_complete() {
                 self.end_transfer(flow);
             }
             if matches!(frame.content, Content::Data(_)) && self.measured.contains(&now) {
-                self.record(flow).frame_bytes += f64::from(frame.bytes);
+                let record = self.record(flow);
+                record.frame_bytes += f64::from(frame.bytes);
+                record.sent_again += lost;
             }
             answer.into_iter().for_each(|content| self.send(flow, content, now));
             self.poll(flow);

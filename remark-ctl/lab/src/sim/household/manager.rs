@@ -1,6 +1,7 @@
 //! What manages one direction of a household's line, and the packets that it is given.
 
 use remark_common::wire::Ecn;
+use remark_types::units::Rate;
 
 use crate::sim::packets::Picos;
 
@@ -33,4 +34,8 @@ pub trait Manager {
     fn dequeue(&mut self, now: Picos) -> Option<Frame>;
     /// When [`Self::dequeue`] next has work, which may be in the past.
     fn due(&self) -> Picos;
+}
+
+pub fn time_for(rate: Rate, bytes: f64) -> Picos {
+    (rate.seconds_for(bytes) * 1e12) as Picos
 }

@@ -4,7 +4,10 @@
 mod cake;
 mod connection;
 mod engine;
+mod htb;
 mod manager;
+mod paced;
+mod remark;
 mod shaper;
 #[cfg(test)]
 mod tests;

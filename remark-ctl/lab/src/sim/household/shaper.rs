@@ -1,24 +1,16 @@
 //! remark on one direction of a line: its pipeline and controller, and a model of tbf over the lanes.
 
-use fastrand::Rng;
 use remark_common::runtime::Verdict;
-use remark_control::{Direction, FRAME_BYTES, Settings};
-use remark_types::Framing;
+use remark_control::FRAME_BYTES;
 use remark_types::units::Rate;
 
-use super::manager::{Frame, Manager};
-use crate::emulator::Emulator;
+use super::manager::{Frame, Manager, time_for};
+use super::remark::Remark;
 use crate::emulator::lanes::{Lanes, Queued};
-use crate::sim::frame::{Headers, Identity};
-use crate::sim::packets::{Picos, duration, picos};
-
-const INSIDE: [u8; 4] = [10, 0, 1, 0];
-const SERVER: [u8; 4] = [10, 0, 3, 1];
+use crate::sim::packets::Picos;
 
 pub struct Shaper {
-    remark: Emulator,
-    /// The headers of each host's packets.
-    headers: Vec<Headers>,
+    remark: Remark,
     lanes: Lanes<Frame>,
     /// tbf takes the next frame from its lane before it has the tokens for it, and nothing passes that one.
     head: Option<Frame>,
@@ -27,25 +19,12 @@ pub struct Shaper {
 }
 
 impl Shaper {
-    pub fn new(settings: Settings, direction: Direction, hosts: u8, random: &mut Rng) -> Self {
-        let headers = |host| {
-            let inside = (u32::from_be_bytes(INSIDE) + u32::from(host)).to_be_bytes();
-            let (source, destination) =
-                if direction == Direction::Upload { (inside, SERVER) } else { (SERVER, inside) };
-            let identity = Identity { source, destination, is_tcp: true, port: 443, dscp: 0 };
-            Headers::new(identity, FRAME_BYTES as u32)
-        };
-        Self {
-            remark: Emulator::new(settings, Framing::ETHERNET, random),
-            headers: (0..hosts).map(headers).collect(),
-            lanes: Default::default(),
-            head: None,
-            spent_until: 0,
-        }
+    pub fn new(remark: Remark) -> Self {
+        Self { remark, lanes: Default::default(), head: None, spent_until: 0 }
     }
 
     fn rate(&self) -> Rate {
-        self.remark.controller().settings().link.rate
+        self.remark.link().rate
     }
 
     fn backlog_bytes(&self) -> f64 {
@@ -53,7 +32,7 @@ impl Shaper {
     }
 
     fn time_for(&self, bytes: f64) -> Picos {
-        (self.rate().seconds_for(bytes) * 1e12) as Picos
+        time_for(self.rate(), bytes)
     }
 
     fn head_leaves_at(&self) -> Option<Picos> {
@@ -69,21 +48,17 @@ impl Queued for Frame {
 
 impl Manager for Shaper {
     fn enqueue(&mut self, now: Picos, mut frame: Frame) {
-        let headers = self.headers[usize::from(frame.host)];
-        let mut headers = headers.with(0, frame.field).with_source_port(frame.flow as u16);
-        headers.length = frame.bytes.into();
-        let decision = self.remark.pass(duration(now), headers.frame());
-        let buffer_bytes = self.remark.controller().settings().link.buffer_bytes();
-        if decision.verdict != Verdict::Drop && self.backlog_bytes() < buffer_bytes {
-            frame.field = headers.field();
+        let decision = self.remark.pass(now, &mut frame);
+        let has_room = self.backlog_bytes() < self.remark.link().buffer_bytes();
+        if decision.verdict != Verdict::Drop && has_room {
             self.lanes.push(decision.lane, frame);
         }
     }
 
     fn dequeue(&mut self, now: Picos) -> Option<Frame> {
-        if now >= picos(self.remark.due()) {
+        if now >= self.remark.due() {
             let rate = self.rate();
-            self.remark.step(duration(now), self.lanes.reading(self.backlog_bytes()));
+            self.remark.step_if_due(now, self.lanes.reading(self.backlog_bytes()));
             if self.rate() != rate {
                 // The kernel fills the bucket at every change.
                 self.spent_until = now.saturating_sub(self.time_for(rate.burst_bytes(FRAME_BYTES)));
@@ -101,6 +76,6 @@ impl Manager for Shaper {
 
     fn due(&self) -> Picos {
         let without_head = if self.backlog_bytes() > 0.0 { 0 } else { Picos::MAX };
-        self.head_leaves_at().unwrap_or(without_head).min(picos(self.remark.due()))
+        self.head_leaves_at().unwrap_or(without_head).min(self.remark.due())
     }
 }

@@ -1,11 +1,12 @@
 //! Households on which the rule has once failed, beside the model of cake.
 
 use super::simulate_household;
-use crate::household::{Household, draw, named};
+use crate::household::{Household, named};
 
 /// A figure of the download, under remark and under the model of cake.
 fn both(household: &Household, figure: &str) -> [f64; 2] {
-    [Some(&household.line.options()), None].map(|options| {
+    let files = tempfile::tempdir().unwrap();
+    [Some(&household.line.options(files.path()).unwrap()), None].map(|options| {
         simulate_household(household, options).unwrap().directions["download"][figure]
     })
 }
@@ -27,6 +28,13 @@ fn a_host_with_one_download_keeps_most_of_its_share_beside_one_with_32() {
 /// price stayed up meanwhile, a sixth of the link would be idle.
 #[test]
 fn a_hosts_flows_may_use_the_room_on_the_link() {
-    let [remark, cake] = both(&draw(668), "throughput");
+    let [remark, cake] = both(&named("668").unwrap(), "throughput");
     assert!(remark > 0.9 * cake, "{remark} against {cake}");
+}
+
+#[test]
+fn the_model_of_htb_holds_a_node_to_its_capacity_and_lets_a_call_through() {
+    let outcome = simulate_household(&named("radio").unwrap(), None).unwrap().directions;
+    assert!((99.0..101.0).contains(&outcome["node 0"]["node_peak"]), "{outcome:?}");
+    assert!(outcome["circuit 0 download"]["call_p99"] < 2.0, "{outcome:?}");
 }

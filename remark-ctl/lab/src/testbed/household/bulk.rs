@@ -23,6 +23,8 @@ pub struct BulkFlow<'a> {
     inside: Option<Socket>,
     outside: Option<Socket>,
     next_sample: Duration,
+    /// Its count of retransmissions at the last sample.
+    retransmissions: Option<u32>,
     record: Record,
 }
 
@@ -32,7 +34,16 @@ impl<'a> BulkFlow<'a> {
         listener.bind(&site.server.into())?;
         listener.listen(1)?;
         let (next_sample, record) = (site.measured.start, Record::default());
-        Ok(Self { site, plan, listener, inside: None, outside: None, next_sample, record })
+        Ok(Self {
+            site,
+            plan,
+            listener,
+            inside: None,
+            outside: None,
+            next_sample,
+            retransmissions: None,
+            record,
+        })
     }
 
     /// The socket that sends, and the one that receives.
@@ -70,7 +81,10 @@ impl Running for BulkFlow<'_> {
         let [Some(sender), _] = self.ends() else { return Ok(now + FILL_GAP) };
         fill(sender, usize::MAX)?;
         if now >= self.next_sample && now < self.site.measured.end {
-            let round_trip = Duration::from_micros(tcp_info(sender).tcpi_rtt.into());
+            let info = tcp_info(sender);
+            let before = self.retransmissions.replace(info.tcpi_total_retrans);
+            self.record.sent_again += before.map_or(0, |it| info.tcpi_total_retrans - it);
+            let round_trip = Duration::from_micros(info.tcpi_rtt.into());
             let delay = (!round_trip.is_zero()).then(|| beyond(round_trip, self.site.round_trip));
             self.record.times_ms.extend(delay);
             self.next_sample = now + SAMPLE_GAP;

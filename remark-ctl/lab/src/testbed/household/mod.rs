@@ -5,6 +5,7 @@
 
 mod bulk;
 mod datagrams;
+mod isp;
 mod network;
 mod run;
 mod site;

@@ -13,10 +13,11 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use remark_settings::Options;
 
+use super::isp::add_cakes;
 use crate::household::{Household, Line, Wan};
 use crate::testbed::delay_line::DelayLine;
 use crate::testbed::home::{Home, LAN, MODEM, PUBLIC, SERVER, WAN};
-use crate::testbed::path::{HOST_LINK, SENDER};
+use crate::testbed::path::{HOST_LINK, HOSTS, SENDER, host_address};
 use crate::testbed::{Attached, Manager};
 
 /// The server listens here for the first source, and on the ports that follow for the others.
@@ -51,6 +52,10 @@ impl Network {
             end.configure("ipv4/tcp_no_metrics_save", "1")?;
         }
         home.server.configure("ipv4/tcp_ecn", "2")?;
+        let wire = home.hosts.netlink.interface(HOST_LINK)?.index;
+        for host in HOSTS..household.hosts() {
+            home.hosts.netlink.add_address(wire, host_address(host))?;
+        }
         let hosts = Ipv4Addr::from_bits(SENDER.to_bits() & !0xff);
         home.modem.run(&format!("ip route add {hosts}/24 via {PUBLIC}"))?;
         let delay_line = home.delay_the_server(household.round_trip)?;
@@ -65,13 +70,16 @@ impl Network {
                 Wan::Tunnelled => add_tunnel(&home, hosts)?,
             }
         }
-        let remark = match (manager, household.line) {
+        let remark = match (manager, &household.line) {
             (Manager::Remark, Line::Link { .. }) => Some(LAN),
-            (Manager::Remark, Line::Gateway { .. }) => Some(WAN),
-            (Manager::Qdisc(qdisc), Line::Gateway { download, upload, .. }) => {
+            (Manager::Remark, _) => Some(WAN),
+            (Manager::Qdisc(_) | Manager::CakePerCircuit, Line::Isp(isp)) => {
+                add_cakes(&home.gateway, isp).map(|()| None)?
+            }
+            (Manager::Qdisc(qdisc), &Line::Gateway { download, upload, .. }) => {
                 home.install_as_sqm_does(qdisc, [upload, download]).map(|()| None)?
             }
-            (Manager::Qdisc(qdisc), Line::Link { rate, shares_by_host }) => {
+            (Manager::Qdisc(qdisc), &Line::Link { rate, shares_by_host }) => {
                 let (rate, by) =
                     (rate.bits_per_second(), if shares_by_host { "dual-dsthost" } else { "flows" });
                 let line = format!("tc qdisc add dev {LAN} root {qdisc} bandwidth {rate} {by}");

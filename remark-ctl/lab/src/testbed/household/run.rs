@@ -10,10 +10,11 @@ use remark_settings::Options;
 
 use super::bulk::BulkFlow;
 use super::datagrams::{Bursts, Queries};
+use super::isp::Radios;
 use super::network::{Network, delay_from, port_of};
 use super::site::{Running, Site};
 use super::web::Pages;
-use crate::household::{Household, Kind, Outcome, Record};
+use crate::household::{Carried, Household, Kind, Outcome, Record};
 use crate::testbed::cpu::on_one_cpu;
 use crate::testbed::home::{Home, SERVER};
 use crate::testbed::path::host_address;
@@ -31,18 +32,20 @@ pub fn run_household(
     keep_awake: bool,
 ) -> Result<Outcome> {
     let network = &Network::build(household, manager, options)?;
+    let mut radios = household.isp().map(|isp| Radios::build(&network.home, isp)).transpose()?;
     let deadline = &Deadline::after(household.end() + SLACK);
     let records = on_one_cpu(keep_awake, deadline, || {
         thread::scope(|scope| {
             let stop = deadline.stop_on_drop();
             let line = (network.delay_line.as_ref())
                 .map(|line| scope.spawn(|| line.run(|port| delay_from(household, port), deadline)));
-            let records = network.home.hosts.enter(|| drive(household, &network.home));
+            let records =
+                network.home.hosts.enter(|| drive(household, &network.home, radios.as_mut()));
             drop(stop);
             line.map(join).transpose().and(records)
         })
     })?;
-    Ok(Outcome::new(household, &records))
+    Ok(Outcome::new(household, &records, &radios.map(|it| it.carried).unwrap_or_default()))
 }
 
 fn open<'a>(
@@ -67,13 +70,24 @@ fn open<'a>(
     })
 }
 
-fn drive(household: &Household, home: &Home) -> Result<Vec<Record>> {
+fn drive(
+    household: &Household,
+    home: &Home,
+    mut radios: Option<&mut Radios>,
+) -> Result<Vec<Record>> {
     home.hosts.configure("ipv4/tcp_ecn", "0")?;
     let places = 0..household.sources.len();
     let mut sources: Vec<_> = places.map(|it| open(household, home, it)).collect::<Result<_>>()?;
     let (start, mut due) = (Instant::now(), vec![Duration::ZERO; sources.len()]);
+    let mut next_reading = household.measured.start;
     while start.elapsed() < household.end() {
         let now = start.elapsed();
+        if let Some(radios) = &mut radios
+            && (next_reading..household.measured.end).contains(&now)
+        {
+            radios.read(|| start.elapsed())?;
+            next_reading = now + Carried::GAP;
+        }
         for (source, due) in sources.iter_mut().zip(&mut due).filter(|(_, due)| **due <= now) {
             *due = source.act(now)?;
         }

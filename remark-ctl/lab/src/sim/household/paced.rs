@@ -1,0 +1,42 @@
+//! remark on one direction of an ISP: its pipeline and controller, and a model of fq, which holds each frame
+//! until its time of departure.
+
+use std::collections::BTreeMap;
+
+use remark_common::runtime::Verdict;
+
+use super::manager::{Frame, Manager};
+use super::remark::Remark;
+use crate::sim::packets::Picos;
+
+pub struct Paced {
+    remark: Remark,
+    /// By their times of departure, and then by their order of arrival.
+    frames: BTreeMap<(Picos, u64), Frame>,
+    arrivals: u64,
+}
+
+impl Paced {
+    pub fn new(remark: Remark) -> Self {
+        Self { remark, frames: BTreeMap::new(), arrivals: 0 }
+    }
+}
+
+impl Manager for Paced {
+    fn enqueue(&mut self, now: Picos, mut frame: Frame) {
+        if self.remark.pass(now, &mut frame).verdict != Verdict::Drop {
+            self.arrivals += 1;
+            self.frames.insert((now + self.remark.last_wait(), self.arrivals), frame);
+        }
+    }
+
+    fn dequeue(&mut self, now: Picos) -> Option<Frame> {
+        self.remark.step_if_due(now, Default::default());
+        Some(self.frames.first_entry().filter(|first| first.key().0 <= now)?.remove())
+    }
+
+    fn due(&self) -> Picos {
+        let first = self.frames.first_key_value().map_or(Picos::MAX, |(key, _)| key.0);
+        first.min(self.remark.due())
+    }
+}
