@@ -6,9 +6,6 @@ use remark_common::lane::{Lane, LaneBytes};
 use remark_common::state::Counters;
 use remark_types::WireCost;
 
-use crate::link::{Link, Queue};
-use crate::virtual_queue::VirtualQueue;
-
 /// The longest step that `auto` integrates. One reading says little of a longer stall.
 const MAX_CONTROL_STEP: Duration = Duration::from_millis(250);
 
@@ -53,27 +50,6 @@ impl Sample {
             lanes: None,
             counted: *counted,
         }
-    }
-
-    /// Fills in the queue from the `reading` of a real one. The `computed` queue follows along: it is the link's
-    /// own under `--queue virtual`, and otherwise stands in for a reading that has not come.
-    pub fn with_queue(
-        mut self,
-        reading: Option<QueueReading>,
-        computed: &mut VirtualQueue,
-        link: &Link,
-    ) -> Self {
-        let is_real = link.queue != Queue::Virtual;
-        self.lanes = if is_real { reading.map(|it| it.lanes) } else { Some(Default::default()) };
-        match reading.filter(|_| is_real) {
-            Some(reading) => {
-                *computed = VirtualQueue::holding(reading.backlog_bytes);
-                // No sender has made that queue, and only a packet that passes can wake the shaper.
-                self.backlog_bytes = if reading.is_asleep { 0.0 } else { reading.backlog_bytes };
-            }
-            None => self.backlog_bytes = computed.follow(&self, link),
-        }
-        self
     }
 
     pub fn admitted_bytes(&self) -> f64 {

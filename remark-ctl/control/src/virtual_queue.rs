@@ -1,7 +1,7 @@
 //! A queue that exists only as a number: equation 7 of "Price Computation in REM".
 
-use crate::link::Link;
-use crate::sample::Sample;
+use crate::link::{Link, Queue};
+use crate::sample::{QueueReading, Sample};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct VirtualQueue {
@@ -9,12 +9,23 @@ pub struct VirtualQueue {
 }
 
 impl VirtualQueue {
-    pub fn holding(bytes: f64) -> Self {
-        Self { bytes }
-    }
-
     pub fn bytes(self) -> f64 {
         self.bytes
+    }
+
+    /// Fills in a `sample`'s queue from the `reading` of a real one. This queue follows along: it is the link's
+    /// own under `--queue virtual`, and otherwise stands in for a reading that has not come.
+    pub fn fill_in(&mut self, sample: &mut Sample, reading: Option<QueueReading>, link: &Link) {
+        let is_real = link.queue != Queue::Virtual;
+        sample.lanes = if is_real { reading.map(|it| it.lanes) } else { Some(Default::default()) };
+        sample.backlog_bytes = match reading.filter(|_| is_real) {
+            Some(reading) => {
+                self.bytes = reading.backlog_bytes;
+                // No sender has made that queue, and only a packet that passes can wake the shaper.
+                if reading.is_asleep { 0.0 } else { reading.backlog_bytes }
+            }
+            None => self.follow(sample, link),
+        };
     }
 
     /// The backlog after a period on a link that serves at its rate.

@@ -65,7 +65,7 @@ pub struct PricedLink {
     unmatched_at: Option<u64>,
     sampled_at: Instant,
     counters: Counters,
-    /// As [`Sample::with_queue`] keeps it.
+    /// As [`VirtualQueue::fill_in`] keeps it.
     computed: VirtualQueue,
     /// The queue as read since the last period.
     reading: Option<QueueReading>,
@@ -133,11 +133,8 @@ impl PricedLink {
         let (now, settings) = (Instant::now(), self.controller.settings());
         let growth = counters.zip(self.counters, u64::wrapping_sub);
         let cost = settings.handling.cost(self.sight.interface.framing(settings.handling.hook));
-        let sample = Sample::new(now - self.sampled_at, &growth, cost).with_queue(
-            self.reading.take(),
-            &mut self.computed,
-            &settings.link,
-        );
+        let mut sample = Sample::new(now - self.sampled_at, &growth, cost);
+        self.computed.fill_in(&mut sample, self.reading.take(), &settings.link);
         (self.sampled_at, self.counters) = (now, counters);
         self.backlog_bytes = self.computed.bytes();
         self.input_bytes_per_second =

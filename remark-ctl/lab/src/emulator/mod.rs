@@ -85,9 +85,9 @@ impl Emulator {
     pub fn step(&mut self, now: Duration, reading: QueueReading) {
         let (settings, counters) = (self.controller.settings(), self.plane.counters());
         let news = counters.zip(self.counted, u64::wrapping_sub);
-        let sample =
-            Sample::new(now - self.stepped_at, &news, settings.handling.cost(self.framing))
-                .with_queue(Some(reading), &mut self.virtual_queue, &settings.link);
+        let mut sample =
+            Sample::new(now - self.stepped_at, &news, settings.handling.cost(self.framing));
+        self.virtual_queue.fill_in(&mut sample, Some(reading), &settings.link);
         (self.stepped_at, self.counted, self.backlog_bytes) = (now, counters, sample.backlog_bytes);
         self.controller.step(&sample);
         if let Some(steering) = &mut self.subscribers {

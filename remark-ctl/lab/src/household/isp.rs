@@ -1,7 +1,6 @@
 //! A small ISP: a tree of nodes, and circuits with plans under them.
 
 use std::fmt::Write;
-use std::net::Ipv4Addr;
 use std::path::Path;
 
 use anyhow::Result;
@@ -10,6 +9,8 @@ use remark_control::subscribers::Both;
 use remark_settings::Options;
 use remark_types::units::Rate;
 use serde_json::{Map, Value, json};
+
+use super::hosts::host_address;
 
 /// Each host of the household is one circuit's.
 #[derive(Clone, Debug)]
@@ -64,7 +65,7 @@ impl Isp {
     }
 
     /// Writes the two files into `folder`, and returns the manual's first command for them.
-    pub fn options(&self, folder: &Path, address_of: impl Fn(u8) -> Ipv4Addr) -> Result<Options> {
+    pub fn options(&self, folder: &Path) -> Result<Options> {
         let mut rows = String::from(
             "Circuit ID,Parent Node,IPv4,Download Min Mbps,Upload Min Mbps,Download Max Mbps,Upload Max Mbps\n",
         );
@@ -72,7 +73,7 @@ impl Isp {
             let ways = [Direction::Download, Direction::Upload];
             let rates = [ways.map(|it| circuit.min(it)), ways.map(|it| circuit.max(it))].concat();
             let rates: Vec<_> = rates.into_iter().map(|it| megabits_of(it).to_string()).collect();
-            let (node, address) = (circuit.node, address_of(number));
+            let (node, address) = (circuit.node, host_address(number));
             writeln!(rows, "{number},node {node},{address},{}", rates.join(","))?;
         }
         let (subscribers, network) = (folder.join("circuits.csv"), folder.join("network.json"));

@@ -4,11 +4,13 @@
 
 mod draw;
 mod figures;
+mod hosts;
 mod isp;
 mod named;
 mod plan;
 
 pub use figures::{Carried, Figures, Outcome, Record};
+pub use hosts::{FIRST_HOST, host_address};
 pub use isp::Isp;
 pub use named::named;
 pub use plan::{

@@ -11,7 +11,6 @@ use remark_settings::Options;
 use remark_types::units::Rate;
 
 use super::isp::{Isp, megabits_of};
-use crate::testbed::path::host_address;
 
 /// The payload of a full-size frame, after IPv4 and TCP with timestamps.
 pub const SEGMENT_BYTES: f64 = 1448.0;
@@ -180,7 +179,7 @@ impl Line {
             Self::Gateway { download, upload, .. } => {
                 Options { download: Some(download), upload: Some(upload), ..Options::default() }
             }
-            Self::Isp(ref isp) => isp.options(folder, host_address)?,
+            Self::Isp(ref isp) => isp.options(folder)?,
         })
     }
 }

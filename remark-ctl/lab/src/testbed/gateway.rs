@@ -18,11 +18,12 @@ use super::delay_line::DelayLine;
 use super::home::{Home, PUBLIC, SERVER, WAN};
 use super::load::Load;
 use super::outcome::{CallOutcome, idle_ms};
-use super::path::{Ends, SENDER, host_address};
+use super::path::{Ends, SENDER};
 use super::router::{Attached, Manager};
 use super::tcp::{Flows, frame_bytes};
 use super::trial::{IDLE, LONGEST_QUEUE, SLACK, Trial};
 use super::udp::Stream;
+use crate::household::host_address;
 
 #[derive(Serialize)]
 pub struct GatewayOutcome {

@@ -16,10 +16,11 @@ use remark_types::Hook;
 
 use super::Namespace;
 use super::delay_line::DelayLine;
+use crate::household::{FIRST_HOST, host_address};
 
 pub const ROUTER_IN: &str = "in";
 pub const ROUTER_OUT: &str = "out";
-pub const SENDER: Ipv4Addr = Ipv4Addr::new(10, 0, 1, 1);
+pub const SENDER: Ipv4Addr = FIRST_HOST;
 pub(super) const SENDERS_GATEWAY: Ipv4Addr = Ipv4Addr::new(10, 0, 1, 2);
 const RECEIVERS_GATEWAY: Ipv4Addr = Ipv4Addr::new(10, 0, 2, 2);
 pub const RECEIVER: Ipv4Addr = Ipv4Addr::new(10, 0, 2, 1);
@@ -27,10 +28,6 @@ pub const HOST_LINK: &str = "wire";
 
 /// The sender has this many addresses, which stand for hosts.
 pub const HOSTS: u8 = crate::household::Household::HOSTS;
-
-pub fn host_address(host: u8) -> Ipv4Addr {
-    if host == 0 { SENDER } else { Ipv4Addr::from_bits(SENDER.to_bits() + 10 + u32::from(host)) }
-}
 
 /// The router's interface at which `hook` sees the data.
 pub fn router_side(hook: Hook) -> &'static str {

@@ -17,7 +17,8 @@ use remark_types::{Framing, WireCost};
 
 use super::Namespace;
 use super::outcome::Usage;
-use super::path::{HOSTS, ROUTER_OUT, host_address, router_side};
+use super::path::{HOSTS, ROUTER_OUT, router_side};
+use crate::household::host_address;
 
 const MAX_LOG_BYTES: u64 = 4096;
 const START_PATIENCE: Duration = Duration::from_secs(30);

@@ -6,9 +6,9 @@ use remark_types::Framing;
 
 use super::manager::Frame;
 use crate::emulator::{Decision, Emulator};
+use crate::household::host_address;
 use crate::sim::frame::{Headers, Identity};
 use crate::sim::packets::{Picos, duration, picos};
-use crate::testbed::path::host_address;
 
 const SERVER: [u8; 4] = [10, 0, 3, 1];
 

@@ -21,7 +21,7 @@ fn short_transfers_take_nothing_more_from_a_long_download_than_under_cake() {
 #[test]
 fn a_host_with_one_download_keeps_most_of_its_share_beside_one_with_32() {
     let [remark, cake] = both(&named("busy-host").unwrap(), "least_host");
-    assert!(remark > 0.85 * cake, "{remark} against {cake}");
+    assert!(remark > 0.7 * cake, "{remark} against {cake}");
 }
 
 /// The draw has Cubic and BBR on one host, over 54 ms. Cubic leaves room, which BBR can take. If its

@@ -12,10 +12,10 @@ use anyhow::{Context, Result};
 use remark_control::{Direction, FRAME_BYTES};
 use remark_linux::link::Netlink;
 
-use crate::household::{Carried, Isp, Line};
+use crate::household::{Carried, Isp, Line, host_address};
 use crate::testbed::Namespace;
 use crate::testbed::home::{Home, LAN, WAN};
-use crate::testbed::path::{HOST_LINK, host_address};
+use crate::testbed::path::HOST_LINK;
 
 /// The classes of the circuits are numbered from here, and those of the nodes from 1.
 const FIRST_CIRCUIT_CLASS: usize = 100;

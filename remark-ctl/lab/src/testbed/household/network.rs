@@ -14,10 +14,10 @@ use anyhow::{Result, bail};
 use remark_settings::Options;
 
 use super::isp::add_cakes;
-use crate::household::{Household, Line, Wan};
+use crate::household::{Household, Line, Wan, host_address};
 use crate::testbed::delay_line::DelayLine;
 use crate::testbed::home::{Home, LAN, MODEM, PUBLIC, SERVER, WAN};
-use crate::testbed::path::{HOST_LINK, HOSTS, SENDER, host_address};
+use crate::testbed::path::{HOST_LINK, HOSTS, SENDER};
 use crate::testbed::{Attached, Manager};
 
 /// The server listens here for the first source, and on the ports that follow for the others.

@@ -14,10 +14,9 @@ use super::isp::Radios;
 use super::network::{Network, delay_from, port_of};
 use super::site::{Running, Site};
 use super::web::Pages;
-use crate::household::{Carried, Household, Kind, Outcome, Record};
+use crate::household::{Carried, Household, Kind, Outcome, Record, host_address};
 use crate::testbed::cpu::on_one_cpu;
 use crate::testbed::home::{Home, SERVER};
-use crate::testbed::path::host_address;
 use crate::testbed::trial::SLACK;
 use crate::testbed::{Deadline, Manager, join};
 
