@@ -85,12 +85,12 @@ impl Controller {
         }
         let (link, is_pinned) = (&self.settings.link, self.is_pinned());
         self.delay = link.rate.seconds_for(sample.backlog_bytes);
-        self.measured.add(sample, link, self.law.rho(), self.law.delta());
+        let is_fair = self.settings.is_fair();
+        self.measured.add(sample, link, [self.law.rho(), self.law.delta()], is_fair);
         self.sampling.step(sample);
         if self.settings.value.is_some() {
             self.value.observe(sample, link, is_pinned);
         }
-        let is_fair = self.settings.is_fair();
         let period = Period { sample, link, measured: &self.measured, is_fair };
         if !is_pinned {
             self.law.step(&mut self.price, &period);

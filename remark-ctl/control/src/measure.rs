@@ -12,6 +12,10 @@ use crate::virtual_queue::VirtualQueue;
 /// much as large ones.
 pub const PACKET_BYTES: f64 = 1000.0;
 const MISMATCH_MEMORY: Duration = Duration::from_millis(15);
+/// Under the fair price, the slower link's queue exceeds the real one by at most the headroom of this long,
+/// which is the time in which a price grows by a factor of e. Flows whose least windows fit the link, but not
+/// its share, then get marks and no drops.
+const HEADROOM_MEMORY: Duration = Duration::from_millis(333);
 
 #[derive(Default)]
 pub struct Measured {
@@ -30,14 +34,20 @@ pub struct Measured {
 
 impl Measured {
     /// `rho` is the share of the rate to fill, and `delta` the weight of one period in the input.
-    pub fn add(&mut self, sample: &Sample, link: &Link, rho: f64, delta: f64) {
+    pub fn add(&mut self, sample: &Sample, link: &Link, [rho, delta]: [f64; 2], is_fair: bool) {
         let weight = 1.0 - (1.0 - delta).powf(sample.elapsed.div_duration_f64(link.period));
         let input = sample.arrived_bytes / PACKET_BYTES / sample.elapsed.as_secs_f64();
         self.input += weight * (input - self.input);
 
         let rate = link.rate;
         let served = rho * rate.bytes_in(sample.elapsed);
-        let phantom = self.phantom.advance(sample.admitted_bytes(), served, link.buffer_bytes());
+        let limit = if is_fair {
+            sample.backlog_bytes + (1.0 - rho) * rate.bytes_in(HEADROOM_MEMORY)
+        } else {
+            f64::INFINITY
+        };
+        let limit = limit.clamp(0.0, link.buffer_bytes());
+        let phantom = self.phantom.advance(sample.admitted_bytes(), served, limit);
         // With no headroom asked for, the real backlog is the only truth.
         let backlog =
             if rho < 1.0 { phantom.max(sample.backlog_bytes) } else { sample.backlog_bytes };

@@ -234,3 +234,31 @@ fn no_input_takes_the_price_out_of_range() {
         }
     }
 }
+
+/// Senders on a path of 20 ms with no real queue come in bunches, with silent periods between.
+#[test]
+fn under_the_fair_price_a_drop_and_then_a_silence_start_no_token_bucket() {
+    let settings = Options::of("rate=20mbit queue=virtual").resolve().unwrap();
+    let (period, mut controller) = (settings.link.period, Controller::new(settings));
+    let held = Counters {
+        bytes: 25_000,
+        held_bytes: 1_500,
+        held_dropped_bytes: 1_500,
+        ..Default::default()
+    };
+    for counted in [held, Counters::default()] {
+        controller.step(&Sample::new(period, &counted, Default::default()));
+    }
+    assert!(!controller.params(Framing::ETHERNET, 1, 0..).overload.policer.is_limited());
+}
+
+#[test]
+fn under_the_fair_price_a_load_that_only_exceeds_rho_counts_as_a_short_wait() {
+    let settings = Options::of("rate=20mbit queue=virtual").resolve().unwrap();
+    let (period, mut controller) = (settings.link.period, Controller::new(settings));
+    let full = Counters { bytes: 25_000, ..Default::default() };
+    (0..500).for_each(|_| controller.step(&Sample::new(period, &full, Default::default())));
+    // It is 60 ms and twice the wait, which is 6% of 333 ms.
+    let timing = controller.params(Framing::ETHERNET, 1, 0..).fair.allowance.timing;
+    assert!(timing.repayment_us.abs_diff(100_000) < 500, "{timing:?}");
+}

@@ -34,6 +34,9 @@ const USUAL_PERIOD: Duration = Duration::from_millis(10);
 const REPAYMENT_DELAYS: f64 = 2.0;
 /// On a download a drop wastes the line, so each flow may keep this much in the queue at no price.
 const SPARED_ON_DOWNLOAD: f64 = 1.5 * FRAME_BYTES;
+/// Where a link is so slow that frames set its target, windows are a few frames, and each signal can be a
+/// timeout. A flow may then keep one frame of its own waiting, which is this much on average.
+const SPARED_ON_SLOW_LINK: f64 = 0.5 * FRAME_BYTES;
 
 /// On a slow link a credit is no more than the link carries in this time, which is the longest delay that
 /// ITU-T G.114 allows in planning a network.
@@ -115,7 +118,8 @@ impl FairSteering {
         let rate = f64::from(self.link.grant_bytes()) / seconds;
         self.bytes_per_second += sample.weight(MEMORY) * (rate - self.bytes_per_second);
         let (held, dropped) = (counted.held_bytes as f64, counted.held_dropped_bytes as f64);
-        self.near.step(sample, f64::from(held > 0.0), dropped > 0.0, link);
+        // A silence after a drop tells nothing here: with a price for each flow, far senders have those too.
+        self.near.step(sample, f64::from(held > 0.0), false, link);
         // The share fades once no flow is held.
         let idle = 0.01 * link.rate.bytes_in(sample.elapsed);
         self.held.add(dropped, held.max(idle), sample.weight(MEMORY));
@@ -224,12 +228,16 @@ impl FairSteering {
 /// For a link whose whole queue has this `delay`, in seconds.
 fn timing(Settings { link, direction, .. }: &Settings, delay: f64) -> Timing {
     let least = REPAYMENT_PERIODS * link.period.max(USUAL_PERIOD);
-    let is_download = *direction == Some(Direction::Download);
+    let spared_bytes = match direction {
+        Some(Direction::Download) => SPARED_ON_DOWNLOAD,
+        _ if link.working_target() > link.target.as_secs_f64() => SPARED_ON_SLOW_LINK,
+        _ => 0.0,
+    };
     Timing {
         // TCP's queue is a sawtooth, whose mean is half of its peak.
         target_us: microseconds(link.working_target() / 2.0),
         repayment_us: microseconds(least.as_secs_f64() + REPAYMENT_DELAYS * delay),
-        spared_bytes: if is_download { SPARED_ON_DOWNLOAD as u32 } else { 0 },
+        spared_bytes: spared_bytes as u32,
     }
 }
 

@@ -1,7 +1,9 @@
 //! Households on which the rule has once failed, beside the model of cake.
 
+use std::time::Duration;
+
 use super::simulate_household;
-use crate::household::{Household, named};
+use crate::household::{Household, Kind, named};
 
 /// A figure of the download, under remark and under the model of cake.
 fn both(household: &Household, figure: &str) -> [f64; 2] {
@@ -37,4 +39,18 @@ fn the_model_of_htb_holds_a_node_to_its_capacity_and_lets_a_call_through() {
     let outcome = simulate_household(&named("radio").unwrap(), None).unwrap().directions;
     assert!((99.0..101.0).contains(&outcome["node 0"]["node_peak"]), "{outcome:?}");
     assert!(outcome["circuit 0 download"]["call_p99"] < 2.0, "{outcome:?}");
+}
+
+/// Their least windows alone are a queue of 48 ms. Signals for that would only keep them in timeouts.
+#[test]
+fn four_near_flows_fill_a_slow_link() {
+    let mut household = named("slow").unwrap();
+    household.round_trip = Duration::from_millis(2);
+    for source in &mut household.sources {
+        if let Kind::Bulk(bulk) = &mut source.kind {
+            bulk.round_trip = household.round_trip;
+        }
+    }
+    let [remark, cake] = both(&household, "throughput");
+    assert!(remark > cake - 1.5, "{remark} against {cake}");
 }
