@@ -7,7 +7,6 @@
 //! The crate is internal to remark and promises no stable API.
 
 #![no_std]
-#![cfg_attr(target_arch = "bpf", feature(asm_experimental_arch))]
 
 pub mod bucket;
 pub mod chance;

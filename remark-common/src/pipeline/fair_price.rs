@@ -72,8 +72,6 @@ pub fn signal(
         Level::chance(hazard).covers(draw)
     };
     let is_heavy = account.is_bulk() || account.debt(&cx.cpu.parent) != 0;
-    // The level of a flow that heeds its price passes this too, but only for moments.
-    let is_held = account.base() >= Level::HELD || level == Level::FULL;
     let verdict = match ecn {
         _ if is_policed && is_heavy && !has_tokens => Verdict::Drop,
         _ if !is_due => Verdict::Pass,
@@ -81,7 +79,8 @@ pub fn signal(
         _ if is_policed => Verdict::Mark,
         _ => account.signal(level, ecn),
     };
-    if is_held {
+    // The level of a flow that heeds its price is as high at times, but not its base.
+    if account.base() >= Level::HELD || level == Level::FULL {
         let (bytes, counters) = (weight.of(parsed.bytes), &mut cx.cpu.counters);
         add(&mut counters.held_bytes, bytes);
         add(&mut counters.held_dropped_bytes, if verdict == Verdict::Drop { bytes } else { 0 });

@@ -119,14 +119,15 @@ impl Account {
         let (at_ms, silence_ms) = (self.at_ms, self.silence_ms(now_ms));
         let is_first = silence_ms != 0 && replace(&mut self.at_ms, at_ms, now_ms);
         let silence_ms = if is_first { silence_ms } else { 0 };
-        let was_idle = silence_ms > allowance.idle_ms;
-        let met = Met { is_own: self.hash == hash, was_idle, silence_ms };
-        if met.is_opened() {
+        if self.hash != hash && silence_ms > allowance.idle_ms {
             self.open(hash, now_ms, parent, allowance);
-        } else if is_first {
+            return Met { is_own: false, was_idle: true, silence_ms };
+        }
+        if silence_ms != 0 {
             self.settle(silence_ms, field, parent, allowance);
         }
-        met
+        // If these were known before that call, the kernel's verifier would check it once for each case.
+        Met { is_own: self.hash == hash, was_idle: silence_ms > allowance.idle_ms, silence_ms }
     }
 
     /// Starts the account of a new flow or host, with its head start.

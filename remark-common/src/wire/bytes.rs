@@ -95,29 +95,15 @@ impl<const N: usize> Header<'_, N> {
     }
 
     /// Four bytes in the machine's own order, which is good enough for a hash.
+    ///
+    /// It takes two loads, since an IP header can lie two bytes past a multiple of four.
     pub fn raw_u32<const AT: usize>(self) -> u32 {
         const { assert!(AT + size_of::<u32>() <= N) };
-        // An IP header can lie two bytes past a multiple of four. The compiler would read such a word byte by
-        // byte, though the verifier allows one load on amd64 and arm64.
-        #[cfg(target_arch = "bpf")]
-        // SAFETY: the bytes lie in the header, and the instruction only reads them.
-        unsafe {
-            let word: u64;
-            core::arch::asm!(
-                "{word} = *(u32 *)({header} + {at})",
-                word = lateout(reg) word,
-                header = in(reg) self.0,
-                at = const AT,
-                options(pure, readonly, nostack),
-            );
-            core::hint::assert_unchecked(word <= u32::MAX.into());
-            word as u32
-        }
-        #[cfg(not(target_arch = "bpf"))]
-        // SAFETY: the bytes lie in the header.
-        unsafe {
-            self.0.add(AT).cast::<u32>().read_unaligned()
-        }
+        let first = self.load::<u16, AT>();
+        let second = Self(self.0.wrapping_add(size_of::<u16>()), PhantomData).load::<u16, AT>();
+        let [low, high] =
+            if cfg!(target_endian = "little") { [first, second] } else { [second, first] };
+        u32::from(high) << 16 | u32::from(low)
     }
 
     /// `T` must be `u8` or `u16`.
