@@ -189,7 +189,8 @@ impl FairSteering {
         QUANTUM_SECONDS * self.bytes_per_second / classes.iter().map(cost_of).fold(1.0, f64::max)
     }
 
-    /// For a queue of `delay` seconds. Flows in debt pay at least `given_level`. The classes get their counters from `accounts`, in order.
+    /// For a queue of `delay` seconds. Flows in debt pay at least `given_level`. The classes get their
+    /// counters from `accounts`, in order.
     pub fn params(
         &self,
         settings: &Settings,
