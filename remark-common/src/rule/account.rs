@@ -42,16 +42,22 @@ const BUILDS_QUEUE: u8 = 16;
 /// The flow is no short transfer.
 const IS_LONG: u8 = 32;
 
-/// What a link allows each of its accounts.
+/// What an account may send ahead of its share.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Credits {
+    pub steady_bytes: u32,
+    /// That of a new account.
+    pub head_start_bytes: u32,
+}
+
+/// What a link or a circuit allows each of its accounts.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Allowance {
     pub timing: Timing,
-    /// What a steady account may send ahead of its share.
-    pub credit_bytes: u32,
-    /// The same for a new one.
-    pub head_start_bytes: u32,
-    /// The same for a bulk one.
+    pub credits: Credits,
+    /// The credit of a bulk account. A flow has none, so that the queue that it makes is at once its own.
     pub bulk_credit_bytes: u32,
     /// After a longer silence than this an account may be taken over.
     pub idle_ms: u32,
@@ -163,8 +169,8 @@ impl Account {
     /// Any account may save up for the period to come.
     fn most_credit(&self, parent: &Parent, allowance: &Allowance) -> u32 {
         parent.grant_bytes().max(match self.habit.kind() {
-            Kind::New => allowance.head_start_bytes,
-            Kind::Steady => allowance.credit_bytes,
+            Kind::New => allowance.credits.head_start_bytes,
+            Kind::Steady => allowance.credits.steady_bytes,
             Kind::Bulk => allowance.bulk_credit_bytes,
         })
     }

@@ -1,4 +1,4 @@
-//! What several accounts share: a link, or under `--fair hosts` a host.
+//! What several accounts share: a link, a circuit, or under `--fair hosts` a host.
 
 use super::price::{Excess, FRAME_BYTES, INTERVAL_US, LEVEL_BITS, Level};
 
@@ -11,6 +11,18 @@ const OVERRUN_US: u32 = 150_000;
 /// The last mean debt counts as this many bytes in the next. On a slow link one packet would otherwise
 /// set it alone, and a period with no packet would stop the clock.
 const PRIOR_BYTES: u64 = 2 * FRAME_BYTES as u64;
+/// A queue that cannot hold a frame cannot keep the link busy, so no target is shorter than this many bytes.
+pub const LEAST_TARGET_BYTES: u32 = 3 * FRAME_BYTES / 2;
+/// Where a link is so slow that those bytes set its target, windows are a few frames, and each signal can be a
+/// timeout. A flow may then keep one frame of its own waiting, which is this much on average.
+const SPARED_ON_SLOW_LINK: u32 = FRAME_BYTES / 2;
+/// Debts are repaid in this many periods, or usual periods if those are longer. The clock learns of them a
+/// period late, and would swing if it were much quicker.
+const REPAYMENT_PERIODS: u32 = 6;
+const USUAL_PERIOD_US: u32 = 10_000;
+/// The queue's wait counts this many times in that time too. The debts then exceed the queue, so that a
+/// long one is always owed by somebody.
+const REPAYMENT_WAITS: u32 = 2;
 
 /// What the children have sent in a period.
 #[repr(C)]
@@ -45,6 +57,15 @@ pub struct Load {
     pub slack_us: u32,
 }
 
+impl Load {
+    /// For a link or a circuit whose children have sent `sent_bytes`.
+    pub fn new(wait_us: u32, room_bytes: u32, sent_bytes: u64) -> Self {
+        let room = u64::from(room_bytes);
+        let slack_us = u64::from(INTERVAL_US) * room / sent_bytes.saturating_add(room).max(1);
+        Self { wait_us, room_bytes, slack_us: slack_us as u32 }
+    }
+}
+
 /// The times that all parents on a link go by.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
@@ -55,6 +76,20 @@ pub struct Timing {
     pub repayment_us: u32,
     /// A flow may also keep this many bytes of its own in the queue, for up to two intervals.
     pub spared_bytes: u32,
+}
+
+impl Timing {
+    /// For a link that takes `least_target_us` for [`LEAST_TARGET_BYTES`], and whose whole queue is `wait_us`.
+    pub fn new(target_us: u32, least_target_us: u32, period_us: u32, wait_us: u32) -> Self {
+        let waits = u64::from(wait_us).min(LONGEST_WAIT_US) as u32 * REPAYMENT_WAITS;
+        let periods = period_us.max(USUAL_PERIOD_US).wrapping_mul(REPAYMENT_PERIODS);
+        Self {
+            // TCP's queue is a sawtooth, whose mean is half of its peak.
+            target_us: target_us.max(least_target_us) / 2,
+            repayment_us: periods.wrapping_add(waits),
+            spared_bytes: if least_target_us > target_us { SPARED_ON_SLOW_LINK } else { 0 },
+        }
+    }
 }
 
 #[repr(C)]
@@ -135,7 +170,7 @@ impl Parent {
     }
 
     /// How many microseconds `bytes` take at the rate of the children that are in debt.
-    pub(super) fn time_for(&self, bytes: u32, timing: &Timing) -> u32 {
+    pub(crate) fn time_for(&self, bytes: u32, timing: &Timing) -> u32 {
         let time = u64::from(bytes) * u64::from(timing.repayment_us);
         (time / u64::from(self.mean_debt.max(1))).min(LONGEST_WAIT_US) as u32
     }

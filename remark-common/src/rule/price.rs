@@ -20,7 +20,7 @@ const HAZARD_BITS: u32 = 30;
 /// 40 packets.
 const START: i64 = 1 << (FINE_BITS - 5);
 /// At an excess of 1 the integral term grows by a factor of e in this time, which is about three intervals.
-const GROWTH_MS: u32 = 333;
+pub const GROWTH_MS: u32 = 333;
 /// The proportional term is this many times stronger for a level up to [`MOST_BOOSTED`], since TCP answers
 /// only after a round trip and must be signalled while its queue stands. A flood answers at once, and would
 /// swing under so strong a term.

@@ -11,8 +11,7 @@ const PERIOD_MS: u32 = 10;
 const TIMING: Timing = Timing { target_us: 5_000, repayment_us: 60_000, spared_bytes: 0 };
 const ALLOWANCE: Allowance = Allowance {
     timing: TIMING,
-    credit_bytes: CREDIT_BYTES,
-    head_start_bytes: CREDIT_BYTES,
+    credits: Credits { steady_bytes: CREDIT_BYTES, head_start_bytes: CREDIT_BYTES },
     bulk_credit_bytes: 0,
     idle_ms: 100,
     drain_ms: [20, 20, 20, 20, 100],
@@ -221,4 +220,23 @@ fn only_one_packet_settles_an_account_and_starts_its_window() {
     for at_ms in [520, 510] {
         assert_eq!(meet(&mut account, flow, at_ms, parent).silence_ms, 0);
     }
+}
+
+/// The waits that a queue keeps in 300 ms, in which flows send `on_credit_us` at the start and it drains at `drain_us` a period.
+fn kept_waits(on_credit_us: u32, drain_us: u32) -> [u32; 30] {
+    let mut queue = Queue::default();
+    let mut period = |number: u32| {
+        let wait_us = 60_000u32.saturating_sub(number * drain_us);
+        let on_credit_us = if number == 0 { on_credit_us } else { 0 };
+        queue.step(Reading { elapsed_us: 10_000, on_credit_us, backlog_us: wait_us, wait_us })
+    };
+    core::array::from_fn(|number| period(number as u32))
+}
+
+#[test]
+fn a_wait_counts_once_it_has_stood_for_an_interval_and_a_burst_on_credit_never() {
+    let standing = kept_waits(0, 0);
+    assert_eq!((&standing[..9], &standing[9..]), (&[0; 9][..], &[60_000; 21][..]));
+    assert_eq!(kept_waits(70_000, 4_000), [0; 30]);
+    assert_eq!(kept_waits(0, 4_000)[10], 20_000);
 }

@@ -86,7 +86,7 @@ impl Controller {
         let (link, is_pinned) = (&self.settings.link, self.is_pinned());
         self.delay = link.rate.seconds_for(sample.backlog_bytes);
         let is_fair = self.settings.is_fair();
-        self.measured.add(sample, link, [self.law.rho(), self.law.delta()], is_fair);
+        self.measured.add(sample, &self.settings, [self.law.rho(), self.law.delta()]);
         self.sampling.step(sample);
         if self.settings.value.is_some() {
             self.value.observe(sample, link, is_pinned);

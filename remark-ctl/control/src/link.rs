@@ -52,9 +52,11 @@ impl Link {
     }
 
     /// The delay that `auto` holds, in seconds. On a slow link one frame can take longer than the
-    /// target, and a queue that cannot hold a frame cannot keep the link busy.
+    /// target.
     pub fn working_target(&self) -> f64 {
-        self.target.as_secs_f64().max(self.rate.seconds_for(1.5 * FRAME_BYTES))
+        self.target
+            .as_secs_f64()
+            .max(self.rate.seconds_for(remark_common::rule::LEAST_TARGET_BYTES.into()))
     }
 
     /// Up to 1. A long queue lengthens every round trip, and `auto` slows down to match.

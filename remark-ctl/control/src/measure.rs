@@ -3,9 +3,11 @@
 
 use std::time::Duration;
 
+use remark_common::rule::GROWTH_MS;
+
 use crate::l4s::L4sTraffic;
-use crate::link::Link;
 use crate::sample::Sample;
+use crate::settings::Settings;
 use crate::virtual_queue::VirtualQueue;
 
 /// The packet size of the papers. Counting bytes in this unit keeps small packets from weighing as
@@ -15,7 +17,7 @@ const MISMATCH_MEMORY: Duration = Duration::from_millis(15);
 /// Under the fair price, the slower link's queue exceeds the real one by at most the headroom of this long,
 /// which is the time in which a price grows by a factor of e. Flows whose least windows fit the link, but not
 /// its share, then get marks and no drops.
-const HEADROOM_MEMORY: Duration = Duration::from_millis(333);
+const HEADROOM_MEMORY: Duration = Duration::from_millis(GROWTH_MS as u64);
 
 #[derive(Default)]
 pub struct Measured {
@@ -34,14 +36,15 @@ pub struct Measured {
 
 impl Measured {
     /// `rho` is the share of the rate to fill, and `delta` the weight of one period in the input.
-    pub fn add(&mut self, sample: &Sample, link: &Link, [rho, delta]: [f64; 2], is_fair: bool) {
+    pub fn add(&mut self, sample: &Sample, settings: &Settings, [rho, delta]: [f64; 2]) {
+        let link = &settings.link;
         let weight = 1.0 - (1.0 - delta).powf(sample.elapsed.div_duration_f64(link.period));
         let input = sample.arrived_bytes / PACKET_BYTES / sample.elapsed.as_secs_f64();
         self.input += weight * (input - self.input);
 
         let rate = link.rate;
         let served = rho * rate.bytes_in(sample.elapsed);
-        let limit = if is_fair {
+        let limit = if settings.is_fair() {
             sample.backlog_bytes + (1.0 - rho) * rate.bytes_in(HEADROOM_MEMORY)
         } else {
             f64::INFINITY

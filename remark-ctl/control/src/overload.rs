@@ -93,7 +93,8 @@ impl Overload {
     pub fn step(&mut self, sample: &Sample, link: &Link, marking: Marking) {
         let has_dropped =
             self.drops.heavy.max(self.drops.unresponsive) > 0.0 && sample.dropped_bytes > 0.0;
-        self.policer.step(sample, marking.level, has_dropped, link);
+        self.policer.watch_drops(sample, has_dropped, link);
+        self.policer.step(sample, marking.level, link);
         if self.policer.is_on() {
             self.police(sample, link, marking.rho);
         } else {

@@ -39,24 +39,30 @@ pub struct Policer {
     /// on few drops.
     dropped: f64,
     drop_left: Duration,
+    has_timed_out: bool,
 }
 
 impl Policer {
-    /// `level` is the base of the `auto` law. `is_overload` tells that the period's drops are those of
-    /// overload protection.
-    pub fn step(&mut self, sample: &Sample, level: f64, is_overload: bool, link: &Link) {
-        let (elapsed, capacity) = (sample.elapsed, link.rate.bytes_in(sample.elapsed));
-        let is_over = sample.arrived_bytes > capacity;
-        self.over_rate = if is_over { self.over_rate + elapsed } else { Duration::ZERO };
+    /// Before [`Self::step`], looks for the silence of a timeout. `is_overload` tells that the period's drops
+    /// are those of overload protection. Under the fair price far senders fall silent too, so it is not used there.
+    pub fn watch_drops(&mut self, sample: &Sample, is_overload: bool, link: &Link) {
+        let capacity = link.rate.bytes_in(sample.elapsed);
         self.dropped +=
             sample.weight(DROP_MEMORY) * (sample.dropped_bytes / capacity - self.dropped);
-        let has_timed_out =
+        self.has_timed_out =
             !self.drop_left.is_zero() && sample.arrived_bytes < SILENT_LOAD * capacity;
         self.drop_left = match is_overload {
             true if self.dropped < FEW_DROPS => DROP_MEMORY,
             true => Duration::ZERO,
-            false => self.drop_left.saturating_sub(elapsed),
+            false => self.drop_left.saturating_sub(sample.elapsed),
         };
+    }
+
+    /// `level` is the base of the `auto` law.
+    pub fn step(&mut self, sample: &Sample, level: f64, link: &Link) {
+        let (elapsed, capacity) = (sample.elapsed, link.rate.bytes_in(sample.elapsed));
+        let is_over = sample.arrived_bytes > capacity;
+        self.over_rate = if is_over { self.over_rate + elapsed } else { Duration::ZERO };
         let overflows = sample.backlog_bytes >= link.buffer_bytes();
         let has_burst = sample.admitted_bytes() > BURST_LOAD * capacity
             && (self.is_on() || overflows || level >= LEAST_LEVEL);
@@ -64,7 +70,7 @@ impl Policer {
         let is_flood = self.over_rate > FLOOD.max(4 * link.period);
         self.left = if link.queue != Queue::Virtual || is_flood {
             Duration::ZERO
-        } else if has_burst || has_timed_out {
+        } else if has_burst || self.has_timed_out {
             MEMORY
         } else {
             self.left.saturating_sub(elapsed)

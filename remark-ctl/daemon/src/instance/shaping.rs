@@ -142,31 +142,32 @@ impl Shaping {
         let (name, root) = (&device.name, qdiscs.root().filter(|root| root.is_configured()));
         self.missing_since =
             root.is_none().then(|| self.missing_since.unwrap_or_else(Instant::now));
-        let (leftover_bytes, repair) = match root {
+        // A shaper that was stuck or changed from outside can hold packets of any length, and be asleep.
+        let (was_disturbed, repair) = match root {
             None if self.failed_at.is_some()
                 || self.missing_since.is_some_and(|at| at.elapsed() >= PATIENCE) =>
             {
                 if self.failed_at.is_none() {
                     warn!("the shaper on {name} was removed; putting it back");
                 }
-                (0, Repair::Gentle)
+                (false, Repair::Gentle)
             }
             // An operator's qdisc is never replaced.
             _ if !root.is_some_and(Qdisc::is_remarks_shaper) => return Ok(()),
-            _ if is_stuck => (Shaper::MAX_PACKET_BYTES, Repair::Thorough),
+            _ if is_stuck => (true, Repair::Thorough),
             _ if !qdiscs.is_laid_out_as(layout) => {
                 warn!(
                     "the shaper on {name} was changed from outside; restoring remark's settings, which `remark-ctl set` changes"
                 );
-                (Shaper::MAX_PACKET_BYTES, Repair::Gentle)
+                (true, Repair::Gentle)
             }
             _ if shaper.leftover_bytes != 0 && self.has_no_leftovers(shaper, qdiscs) => {
-                (0, Repair::Gentle)
+                (false, Repair::Gentle)
             }
             _ => return Ok(()),
         };
-        // Only a shaper that was stuck or changed from outside can hold packets of any length.
-        if leftover_bytes != 0 {
+        let leftover_bytes = if was_disturbed { Shaper::MAX_PACKET_BYTES } else { 0 };
+        if was_disturbed {
             self.sent_when_mended = root.map(|root| root.sent_bytes);
         }
         self.apply(Shaper { leftover_bytes, ..*shaper }, repair, device, netlink)

@@ -7,7 +7,7 @@ use remark_common::bucket::Budget;
 use remark_common::chance::Chance;
 use remark_common::params::value::Table;
 use remark_common::params::{Flags, Overload, Params, Quantum};
-use remark_common::rule::{Load, Tally};
+use remark_common::rule::{Credits, Load, Tally};
 use remark_common::runtime::Verdict;
 use remark_control::subscribers::{
     Both, Circuit, Plan, Steering, SubscriberTable, Subscribers, flatten,
@@ -107,7 +107,7 @@ impl Setup {
             );
             fair.brief.link.advance(tally, load, 100 * number as u32, &fair.allowance.timing);
             (fair.brief.sparse_bytes, fair.brief.is_calm) = (300, u16::from(number % 4 == 1));
-            (fair.allowance.credit_bytes, fair.allowance.head_start_bytes) = (700, 700);
+            fair.allowance.credits = Credits { steady_bytes: 700, head_start_bytes: 700 };
             fair.host_allowance = fair.allowance;
         }
         // The kernel's clock is not ours, so no packet may wait in the L4S queue.

@@ -196,7 +196,8 @@ impl Household {
 
     /// They are numbered from 0.
     pub fn hosts(&self) -> u8 {
-        self.sources.iter().map(|source| source.host + 1).max().unwrap_or(1)
+        let busy = self.sources.iter().map(|source| source.host + 1).max().unwrap_or(1);
+        self.isp().map_or(busy, |isp| isp.circuits.len() as u8)
     }
 
     pub fn isp(&self) -> Option<&Isp> {

@@ -83,12 +83,12 @@ impl Home {
     /// Sets cake up for these rates up and down.
     pub fn install_as_sqm_does(&self, qdisc: &str, rates: [Rate; 2]) -> Result<()> {
         let [upload, download] = rates.map(Rate::bits_per_second);
+        self.gateway.divert(WAN, "ingress", "ifb")?;
         [
             format!("tc qdisc add dev {WAN} root {qdisc} bandwidth {upload} nat dual-srchost"),
-            "ip link add ifb up type ifb".into(),
-            format!("tc qdisc add dev ifb root {qdisc} bandwidth {download} nat dual-dsthost ingress"),
-            format!("tc qdisc add dev {WAN} ingress"),
-            format!("tc filter add dev {WAN} ingress u32 match u32 0 0 action mirred egress redirect dev ifb"),
+            format!(
+                "tc qdisc add dev ifb root {qdisc} bandwidth {download} nat dual-dsthost ingress"
+            ),
         ]
         .iter()
         .try_for_each(|line| self.gateway.run(line))

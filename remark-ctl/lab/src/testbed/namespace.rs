@@ -82,6 +82,14 @@ impl Namespace {
         Ok(())
     }
 
+    /// Sends all that passes one `side` of `interface` through a new `ifb` device.
+    pub fn divert(&self, interface: &str, side: &str, ifb: &str) -> Result<()> {
+        let action = format!("action mirred egress redirect dev {ifb}");
+        self.run(&format!("ip link add {ifb} up type ifb"))?;
+        self.run(&format!("tc qdisc add dev {interface} clsact"))?;
+        self.run(&format!("tc filter add dev {interface} {side} u32 match u32 0 0 {action}"))
+    }
+
     pub fn current() -> Result<Self> {
         Ok(Self {
             file: File::open("/proc/thread-self/ns/net")?,

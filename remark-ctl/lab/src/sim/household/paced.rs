@@ -31,7 +31,9 @@ impl Manager for Paced {
     }
 
     fn dequeue(&mut self, now: Picos) -> Option<Frame> {
-        self.remark.step_if_due(now, Default::default());
+        if now >= self.remark.due() {
+            self.remark.step(now, Default::default());
+        }
         Some(self.frames.first_entry().filter(|first| first.key().0 <= now)?.remove())
     }
 

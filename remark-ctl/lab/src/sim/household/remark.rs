@@ -57,9 +57,7 @@ impl Remark {
         picos(self.emulator.due())
     }
 
-    pub fn step_if_due(&mut self, now: Picos, reading: QueueReading) {
-        if now >= self.due() {
-            self.emulator.step(duration(now), reading);
-        }
+    pub fn step(&mut self, now: Picos, reading: QueueReading) {
+        self.emulator.step(duration(now), reading);
     }
 }

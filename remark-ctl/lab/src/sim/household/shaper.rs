@@ -58,7 +58,7 @@ impl Manager for Shaper {
     fn dequeue(&mut self, now: Picos) -> Option<Frame> {
         if now >= self.remark.due() {
             let rate = self.rate();
-            self.remark.step_if_due(now, self.lanes.reading(self.backlog_bytes()));
+            self.remark.step(now, self.lanes.reading(self.backlog_bytes()));
             if self.rate() != rate {
                 // The kernel fills the bucket at every change.
                 self.spent_until = now.saturating_sub(self.time_for(rate.burst_bytes(FRAME_BYTES)));

@@ -31,8 +31,8 @@ impl Radios {
     pub fn build(home: &Home, isp: &Isp) -> Result<Self> {
         let devices: [_; Isp::MOST_LEVELS] =
             [(&home.gateway, "top"), (&home.gateway, LAN), (&home.hosts, "last")];
-        divert(&home.gateway, LAN, "egress", "top")?;
-        divert(&home.hosts, HOST_LINK, "ingress", "last")?;
+        home.gateway.divert(LAN, "egress", "top")?;
+        home.hosts.divert(HOST_LINK, "ingress", "last")?;
         let mut levels = Vec::new();
         for (depth, (namespace, device)) in devices.into_iter().enumerate() {
             let tc =
@@ -72,20 +72,9 @@ impl Radios {
     }
 }
 
-/// Sends all that passes one `side` of `interface` through a new `ifb` device.
-fn divert(namespace: &Namespace, interface: &str, side: &str, ifb: &str) -> Result<()> {
-    [
-        format!("ip link add {ifb} up type ifb"),
-        format!("tc qdisc add dev {interface} clsact"),
-        format!("tc filter add dev {interface} {side} u32 match u32 0 0 action mirred egress redirect dev {ifb}"),
-    ]
-    .iter()
-    .try_for_each(|line| namespace.run(line))
-}
-
 /// As LibreQoS sets them up, but that circuits share a full node in proportion to their Max, as under remark.
 pub fn add_cakes(gateway: &Namespace, isp: &Isp) -> Result<()> {
-    divert(gateway, WAN, "ingress", "ifb")?;
+    gateway.divert(WAN, "ingress", "ifb")?;
     for (direction, device, end) in
         [(Direction::Upload, WAN, "src"), (Direction::Download, "ifb", "dst")]
     {

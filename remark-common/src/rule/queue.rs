@@ -1,0 +1,92 @@
+//! What a link or a circuit makes of its queue: which wait its flows have kept, and how far they may run ahead.
+//!
+//! A page's transfers and a video's frames come in bursts, on credit. They are served first, so what is left
+//! waiting is mostly the bulk flows' packets. That part of the queue is not the bulk flows' fault.
+
+use super::account::{CREDIT_BYTES, Credits};
+use super::parent::Parent;
+use super::price::{FRAME_BYTES, INTERVAL_US};
+
+/// The usual load on credit is an average over this long, which is far longer than a burst.
+const MEMORY_US: u64 = 2_000_000;
+/// The fixed point of that load.
+const SHARE_BITS: u32 = 24;
+/// A burst is taken to clear in one part of this many that the usual load leaves of the link. The rest goes to
+/// the bulk flows, which need a round trip to slow down.
+const CLEARING_PARTS: u64 = 3;
+/// On a slow link a credit is no more than the link carries in this many intervals. That is 400 ms, the longest
+/// delay that ITU-T G.114 allows in planning a network.
+const LONGEST_CREDIT_INTERVALS: u64 = 4;
+/// New flows keep this much credit however many of them there are: TCP's least window.
+const LEAST_HEAD_START_BYTES: u64 = 2 * FRAME_BYTES as u64;
+/// A flow of short packets is sparse up to this much in half a second, which is three times a call.
+const SPARSE_BYTES: u64 = 16_000;
+/// On a fast link it may send one part in this many of what the link carries in an interval. That is far more
+/// than a sample counts for.
+const SPARSE_PARTS: u64 = 10;
+/// The packets that start one source's flows may have one part in this many of the link, if that is more than
+/// one flow's share. A server's answers are all such packets.
+pub const PARTS_FOR_NEW_FLOWS: u32 = 8;
+
+/// One period of a queue. Each amount is the time that it takes the link.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Reading {
+    pub elapsed_us: u32,
+    /// What flows have sent on credit.
+    pub on_credit_us: u32,
+    /// All that waits.
+    pub backlog_us: u32,
+    /// The wait that counts. It differs from the backlog where only a share of the link is to be filled.
+    pub wait_us: u32,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Queue {
+    /// What bursts have added to the backlog.
+    bursts_us: u32,
+    /// The share of the link that is usually sent on credit.
+    usual_share: u32,
+    /// For how long more than the bursts has been waiting.
+    stood_us: u32,
+}
+
+impl Queue {
+    /// Ends a period, and returns the wait that the flows in debt have made and kept.
+    pub fn step(&mut self, reading: Reading) -> u32 {
+        let [elapsed, on_credit] = [reading.elapsed_us, reading.on_credit_us].map(u64::from);
+        let usual_share = u64::from(self.usual_share);
+        let usual = (elapsed * usual_share) >> SHARE_BITS;
+        let cleared = usual + elapsed.saturating_sub(usual) / CLEARING_PARTS;
+        let bursts = (u64::from(self.bursts_us) + on_credit).saturating_sub(cleared);
+        self.bursts_us = bursts.min(reading.backlog_us.into()) as u32;
+        let weighted = usual_share * MEMORY_US + (on_credit.min(elapsed) << SHARE_BITS);
+        self.usual_share = (weighted / (MEMORY_US + elapsed)) as u32;
+
+        let standing_us = reading.wait_us.saturating_sub(self.bursts_us);
+        self.stood_us =
+            if standing_us == 0 { 0 } else { self.stood_us.saturating_add(reading.elapsed_us) };
+        // A burst that clears within an interval is nobody's fault.
+        if self.stood_us >= INTERVAL_US { standing_us } else { 0 }
+    }
+
+    /// For the children of `parent`, on a link that carries `interval_bytes` in an interval.
+    pub fn credits(&self, parent: &Parent, interval_bytes: u64) -> Credits {
+        // On a fast link the usual credit is little, and a flow may be as far ahead as the bulk flows are.
+        let credit = (interval_bytes.wrapping_mul(LONGEST_CREDIT_INTERVALS))
+            .min(CREDIT_BYTES.into())
+            .max(interval_bytes.min(parent.mean_debt().into()));
+        // Head starts together keep the standing queue waiting for about an interval at most.
+        let left_us = u64::from(INTERVAL_US.saturating_sub(self.bursts_us));
+        let head_start = credit * left_us / u64::from(INTERVAL_US);
+        Credits {
+            steady_bytes: credit.max(LEAST_HEAD_START_BYTES) as u32,
+            head_start_bytes: head_start.max(LEAST_HEAD_START_BYTES) as u32,
+        }
+    }
+}
+
+/// The most that a sparse flow sends in a window, on a link that carries `interval_bytes` in an interval.
+pub fn sparse_bytes(interval_bytes: u64) -> u32 {
+    (interval_bytes / SPARSE_PARTS).max(SPARSE_BYTES) as u32
+}
