@@ -7,7 +7,7 @@ use crate::params::{Brief, Feature, Ring, Sieve};
 use crate::rule::Account;
 use crate::state::circuit::{ACTIVITY_GROUP, AddressRange};
 use crate::state::{
-    Batches, Circuit, CircuitFlows, ClassCounters, CpuState, Heaviest, HostAccount, KnownAddresses,
+    Batches, Calendar, Circuit, ClassCounters, CpuState, Heaviest, HostAccount, KnownAddresses,
     ListedFlow, Meters, Owners, Peer, Question, Shared,
 };
 pub use crate::verdict::Verdict;
@@ -60,7 +60,7 @@ pub struct Offload {
 /// In the kernel a write or a pull may move the bytes, and the verifier refuses a program that reads
 /// on through a [`Bytes`] from before.
 pub trait Packet {
-    /// Whether [`Self::take_lane`] does anything.
+    /// Whether [`Self::take_lane`] and [`Self::depart_at`] do anything.
     const HAS_QUEUE: bool = false;
 
     fn bytes(&self) -> Bytes<'_>;
@@ -99,8 +99,8 @@ pub trait Packet {
     /// A packet that is given none takes the standing queue.
     fn take_lane(&self, _lane: Lane) {}
 
-    /// An fq qdisc holds the packet until then.
-    fn depart_at(&self, _time_ns: u64) {}
+    /// An fq qdisc holds the packet until then. If it `_is_arriving`, that is the one of the ifb device.
+    fn depart_at(&self, _time_ns: u64, _is_arriving: bool) {}
 }
 
 /// Whatever runs the pipeline.
@@ -143,7 +143,9 @@ pub trait Runtime {
     fn circuit(&mut self, slot: u32) -> Option<&mut Circuit>;
     /// Those of this CPU.
     fn batches(&mut self) -> Option<&mut Batches>;
-    fn circuit_flows(&mut self, group: u32) -> Option<&mut CircuitFlows>;
+    fn calendar(&mut self, place: u32) -> Option<&mut Calendar>;
+    /// The time that this CPU has yet to book there.
+    fn unbooked_ns(&mut self, place: u32) -> Option<&mut u64>;
     /// A byte for each circuit, which tells the controller to look at it.
     fn activity(&mut self, group: u32) -> Option<&mut [u8; ACTIVITY_GROUP]>;
     fn add_atomically(counter: &mut u64, amount: u64);

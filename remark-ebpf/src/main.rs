@@ -6,6 +6,7 @@
 
 mod bench;
 mod clock;
+mod departure;
 mod gate;
 mod lanes;
 mod legs;

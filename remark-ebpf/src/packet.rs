@@ -12,8 +12,8 @@ use remark_common::params::Feature;
 use remark_common::runtime::{Offload, Packet};
 use remark_common::wire::Bytes;
 
-use crate::lanes;
 use crate::runtime::has;
+use crate::{departure, lanes};
 
 /// Reads a field of the context in one instruction. Left to itself, the compiler may carry a pointer
 /// to the field around, which the verifier refuses. It rewrites the loads of `data` and `data_end` to
@@ -117,9 +117,9 @@ impl Packet for Skb {
         unsafe { (*self.0.get()).cb[0] = lanes::tag(lane) };
     }
 
-    fn depart_at(&self, time_ns: u64) {
-        // SAFETY: as for the lane.
-        unsafe { (*self.0.get()).tstamp = time_ns };
+    fn depart_at(&self, time_ns: u64, is_arriving: bool) {
+        // SAFETY: as for the lane. Nothing else refers to the context meanwhile.
+        departure::set(unsafe { &mut *self.0.get() }, time_ns, is_arriving);
     }
 }
 

@@ -17,9 +17,9 @@ use remark_common::rule::Account;
 use remark_common::runtime::{Event, Host, Runtime};
 use remark_common::state::circuit::{ACTIVITY_GROUP, AddressRange};
 use remark_common::state::{
-    ACCOUNTS, Batches, Circuit, CircuitFlows, ClassCounters, CpuState, HEAVIEST_GROUPS,
-    HOST_ACCOUNTS, Heaviest, HostAccount, KnownAddresses, LISTED_FLOWS, ListedFlow, MAX_PEERS,
-    MAX_QUESTIONS, Meters, OWNER_GROUPS, Owners, Peer, Question, Shared,
+    ACCOUNTS, Batches, Calendar, Circuit, ClassCounters, CpuState, HEAVIEST_GROUPS, HOST_ACCOUNTS,
+    Heaviest, HostAccount, KnownAddresses, LISTED_FLOWS, ListedFlow, MAX_PEERS, MAX_QUESTIONS,
+    Meters, OWNER_GROUPS, Owners, Peer, Question, Shared,
 };
 use remark_common::wire::Address;
 
@@ -64,7 +64,7 @@ static TABLES: Array<Table> = Array::with_max_entries(2 * MAX_PATHS as u32, 0);
 static OWNERS: Array<Owners> = Array::with_max_entries(OWNER_GROUPS, 0);
 #[map]
 static QUESTIONS: Queue<Question> = Queue::with_max_entries(MAX_QUESTIONS, 0);
-// The loader puts those of a subscribers' table in the place of these six.
+// The loader puts those of a subscribers' table in the place of these seven.
 #[map]
 static CIRCUIT_RANGES: Array<AddressRange> = Array::with_max_entries(1, 0);
 #[map]
@@ -74,7 +74,9 @@ static CIRCUITS: Array<Circuit> = Array::with_max_entries(1, 0);
 #[map]
 static CIRCUIT_BATCHES: PerCpuArray<Batches> = PerCpuArray::with_max_entries(1, 0);
 #[map]
-static CIRCUIT_FLOWS: Array<CircuitFlows> = Array::with_max_entries(1, 0);
+static CIRCUIT_NODES: Array<Calendar> = Array::with_max_entries(1, 0);
+#[map]
+static CIRCUIT_SAVED: PerCpuArray<u64> = PerCpuArray::with_max_entries(1, 0);
 #[map]
 static CIRCUIT_ACTIVE: Array<[u8; ACTIVITY_GROUP]> = Array::with_max_entries(1, 0);
 /// The oldest makes room for a new one.
@@ -200,8 +202,12 @@ impl Runtime for Kernel {
         self.borrow(CIRCUIT_BATCHES.get_ptr_mut(0))
     }
 
-    fn circuit_flows(&mut self, group: u32) -> Option<&mut CircuitFlows> {
-        self.borrow(CIRCUIT_FLOWS.get_ptr_mut(group))
+    fn calendar(&mut self, place: u32) -> Option<&mut Calendar> {
+        self.borrow(CIRCUIT_NODES.get_ptr_mut(place))
+    }
+
+    fn unbooked_ns(&mut self, place: u32) -> Option<&mut u64> {
+        self.borrow(CIRCUIT_SAVED.get_ptr_mut(place))
     }
 
     fn activity(&mut self, group: u32) -> Option<&mut [u8; ACTIVITY_GROUP]> {

@@ -166,6 +166,8 @@ fn a_flood_on_every_cpu_is_held_to_its_plan_and_counted_exactly() {
         let rounds = (0..2_000_000).take_while(|_| start.elapsed() < Duration::from_secs(3));
         let sent =
             rounds.inspect(|_| flows.iter().for_each(|flow| flow.send(1, 958))).count() as u32 * 2;
+        // Where the kernel has fq, the last ones still wait there.
+        sleep(Duration::from_millis(500));
         [sent, flows.iter().map(|flow| flow.take_waiting()).sum()]
     };
     let start = Instant::now();
@@ -178,10 +180,10 @@ fn a_flood_on_every_cpu_is_held_to_its_plan_and_counted_exactly() {
             .fold([0; 2], |sum, it| [sum[0] + it[0], sum[1] + it[1]])
     });
     let (seconds, counted) =
-        (start.elapsed().as_secs_f64(), &list(chain.sender(), "right")[0]["upload"]);
+        (start.elapsed().as_secs_f64() - 0.5, &list(chain.sender(), "right")[0]["upload"]);
     assert_eq!([&counted["packets"], &counted["dropped"]], [sent, sent - received]);
-    // The plan is 1,000 of these frames a second. Its credit and its debt come to half a second more.
-    assert_timed((3_000.0..1_000.0 * (seconds + 0.6)).contains(&f64::from(received)), received);
+    // The plan is 1,000 of these frames a second. Its queue holds up to a second more.
+    assert_timed((3_000.0..1_000.0 * (seconds + 1.05)).contains(&f64::from(received)), received);
 }
 
 #[test]
@@ -328,7 +330,8 @@ fn check_counts_the_circuits_with_no_privileges_and_pace_needs_fq() {
     user.remark("check --subscribers huge.csv").fails(1, &["over 512 MiB"]);
     let flags =
         format!("left --rate 1gbit --pace --subscribers {}", user.path("plans.csv").display());
-    node.remark(&format!("attach {flags}")).fails(1, &["needs an fq qdisc"]);
+    node.run("tc qdisc add dev left root htb");
+    node.remark(&format!("attach {flags}")).fails(1, &["needs an fq qdisc", "htb"]);
     node.remark(&format!("attach {flags} --hook xdp")).fails(2, &["--hook egress"]);
 }
 
@@ -343,7 +346,11 @@ fn usage(pid: u32) -> (f64, f64) {
         .map(|it| read(it.unwrap().path()));
     let maps: std::collections::BTreeMap<_, _> =
         files.filter_map(|it| field(&it, "map_id:").zip(field(&it, "memlock:"))).collect();
-    let resident = field(&read(format!("/proc/{pid}/status").into()), "VmRSS:").unwrap() * 1024;
+    // The maps that it has in its own memory must not count twice.
+    let mappings = read(format!("/proc/{pid}/smaps").into());
+    let of_maps: u64 = mappings.split("bpf-map").skip(1).filter_map(|it| field(it, "Rss:")).sum();
+    let resident =
+        (field(&read(format!("/proc/{pid}/status").into()), "VmRSS:").unwrap() - of_maps) * 1024;
     let clock = nix::time::clock_getcpuclockid(Pid::from_raw(pid.cast_signed())).unwrap();
     (
         Duration::from(clock.now().unwrap()).as_secs_f64(),

@@ -8,6 +8,10 @@ use crate::rule::LEVEL_BITS;
 /// k of RFC 9332: the chance of an L4S mark over the square root of the classic chance.
 const COUPLING: u32 = 2;
 
+/// A flow with all its credit is marked from this wait in nanoseconds, or that of so many frames. Otherwise its
+/// own bursts would end its slow start at a few per cent of the link.
+pub const L4S_LIMIT: (u64, u32) = (5_000_000, 3);
+
 /// Credit counts in units of 2¹⁰ bytes here.
 pub const CREDIT_BITS: u32 = 10;
 

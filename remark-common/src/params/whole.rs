@@ -33,6 +33,9 @@ pub struct Params {
     /// As `groups_for` has it, or 0 if there are no subscribers.
     pub circuit_groups: u32,
     pub quantum: Quantum,
+    /// The settings of these names, which circuits go by.
+    pub target_us: u32,
+    pub period_us: u32,
     pub reserved: u32,
     /// The price of one segment.
     pub hazard: Hazard,
@@ -88,6 +91,10 @@ impl Params {
             .with(Feature::Tunnels, self.flags.has(Flags::TUNNELS))
             .with(Feature::Subscribers, self.circuit_groups != 0)
             .with(Feature::Value, self.value.is_on())
+    }
+
+    pub(crate) fn is_paced(&self) -> bool {
+        self.flags.has(Flags::PACE)
     }
 
     /// The time of issue. It wraps, so only differences mean anything.

@@ -13,7 +13,7 @@ use crate::wire::Ecn;
 
 /// In the place of a slot of either table.
 pub const NO_ACCOUNT: u32 = ACCOUNTS;
-pub const NO_SHARE: Share =
+const NO_SHARE: Share =
     Share { cost: UNIT_COST, flow: NO_ACCOUNT, payer: NO_ACCOUNT, host: NO_ACCOUNT };
 /// After a silence this long, nothing that an account holds matters.
 const FORGOTTEN_MS: u32 = 10_000;
@@ -95,12 +95,7 @@ fn find_flow<H: Host>(packet: &impl Packet, host: &mut H) -> Option<bool> {
     (cx.cpu.share.flow, cx.cpu.share.payer) = (slot, slot);
     let replace = H::Runtime::replace_atomically;
     let met = account.meet((hash, field), now_ms, (&cx.cpu.parent, &fair.allowance), replace);
-    account.note_field(field);
-    // A sender that changes port with every packet comes back to each in the end, but not soon.
-    let is_new = !met.is_own || met.was_idle && !account.is_established();
-    if !is_new {
-        account.establish();
-    }
+    let is_new = account.starts_flow(met, field);
     if met.is_opened() && slot == hash % ACCOUNTS {
         // Most likely it was left by the flow that has ended there. Any other raises it again.
         let hash = cx.cpu.hide_from_verifier(hash);
@@ -160,7 +155,7 @@ fn take_account<R: Runtime>(
 /// The slot that has `hash`, or else that of its ways which has been silent the longest. Its first
 /// way is preferred while that is long out of use, since [`at_hand`] looks only there.
 #[inline(never)]
-fn choose_slot<const HOST: bool>(runtime: &mut impl Runtime, hash: u32, now_ms: u32) -> u32 {
+pub fn choose_slot<const HOST: bool>(runtime: &mut impl Runtime, hash: u32, now_ms: u32) -> u32 {
     let slots = if HOST { HOST_ACCOUNTS } else { ACCOUNTS };
     let (mut oldest, mut longest_ms) = (hash % slots, 0);
     for way in 0..WAYS {

@@ -17,6 +17,7 @@ use crate::state::{Standing, add};
 use crate::wire::Ecn;
 use crate::wire::ip::Ip;
 
+/// For a packet of no circuit.
 pub fn act(
     cx: &mut Context<impl Packet, impl Runtime>,
     parsed: &Parsed,
@@ -24,7 +25,7 @@ pub fn act(
     flow: Option<FlowId>,
     signal: Verdict,
 ) -> Verdict {
-    let &Parsed { ip, segments, bytes } = parsed;
+    let &Parsed { ip, bytes, .. } = parsed;
     let mut verdict = if signal == Verdict::Pass {
         without_signal(cx, parsed, classified, flow)
     } else {
@@ -56,11 +57,33 @@ pub fn act(
             verdict = Verdict::Pass;
         }
     }
+    record(cx, parsed, classified, verdict)
+}
+
+/// For a packet of a circuit. Control traffic is not spared there, since it is far under its share and has no
+/// price. A subscriber could otherwise pass its plan and its nodes by writing such headers.
+pub fn in_circuit(
+    cx: &mut Context<impl Packet, impl Runtime>,
+    parsed: &Parsed,
+    classified: Classified,
+    signal: Verdict,
+) -> Verdict {
+    let verdict =
+        if signal == Verdict::Pass { signal } else { give(signal, cx, parsed, classified, None) };
+    record(cx, parsed, classified, verdict)
+}
+
+fn record(
+    cx: &mut Context<impl Packet, impl Runtime>,
+    parsed: &Parsed,
+    classified: Classified,
+    verdict: Verdict,
+) -> Verdict {
     if verdict == Verdict::Drop {
         record_drop(cx, parsed, classified);
     }
     if cx.params().flags.has(Flags::TRACE) {
-        cx.runtime.log(Event::Traced { verdict, bytes, segments });
+        cx.runtime.log(Event::Traced { verdict, bytes: parsed.bytes, segments: parsed.segments });
     }
     verdict
 }

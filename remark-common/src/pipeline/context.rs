@@ -1,7 +1,7 @@
 //! What every stage is given.
 
 use crate::params::{Brief, Feature, Features, Params, RING_SLOTS, Ring, Weight};
-use crate::runtime::{Host, Runtime};
+use crate::runtime::{Host, Packet, Runtime};
 use crate::state::CpuState;
 
 /// A packet's random number. It is drawn early, so that the first stages can leave out what only a
@@ -62,5 +62,12 @@ impl<'a, P, R: Runtime> Context<'a, P, R> {
             number,
             rules_out_signal: segments == 1 && self.cpu.random > self.brief.last_signalled,
         }
+    }
+}
+
+impl<P: Packet, R> Context<'_, P, R> {
+    /// Whether the packets of circuits wait for their times.
+    pub fn is_paced(&self) -> bool {
+        P::HAS_QUEUE && self.brief.is_paced != 0
     }
 }

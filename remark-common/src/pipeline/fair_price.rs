@@ -10,7 +10,7 @@ use crate::lane::Lane;
 use crate::params::fair::COST_BITS;
 use crate::params::value::MAX_RATIO;
 use crate::params::{Feature, Weight};
-use crate::rule::{Account, LEVEL_BITS, Level, Parent, Tally};
+use crate::rule::{LEVEL_BITS, Level, Parent, Tally};
 use crate::runtime::{Packet, Runtime, Verdict};
 use crate::state::{Ceiling, Handover, Share, add, change};
 use crate::wire::Ecn;
@@ -128,7 +128,7 @@ pub fn charge<R: Runtime>(
         return;
     }
     let costed_bytes = (u64::from(bytes) * u64::from(share.cost)) >> COST_BITS;
-    let debt = pay::<R>(payer, parent, costed_bytes);
+    let debt = payer.pay(parent, costed_bytes, R::add_atomically);
     let (base, counters) =
         (u64::from(payer.base().fixed()).min(1 << LEVEL_BITS), &mut cx.cpu.counters);
     add(&mut counters.priced_bytes, (base * base * u64::from(bytes)) >> LEVEL_BITS);
@@ -138,7 +138,7 @@ pub fn charge<R: Runtime>(
     {
         host.tally.add(Tally::of(bytes, debt));
         host.account.count(bytes);
-        debt_to_link = pay::<R>(&mut host.account, &brief.link, bytes.into());
+        debt_to_link = host.account.pay(&brief.link, bytes.into(), R::add_atomically);
     }
     let tally = Tally::of(bytes, debt_to_link);
     add(&mut cx.cpu.counters.charged_bytes, tally.bytes);
@@ -157,16 +157,4 @@ pub fn charge<R: Runtime>(
         Lane::Standing => add(&mut cx.cpu.counters.standing_bytes, bytes),
         _ => cx.packet.take_lane(lane),
     }
-}
-
-/// Returns the debt that the account had before.
-fn pay<R: Runtime>(account: &mut Account, parent: &Parent, bytes: u64) -> u32 {
-    let debt = account.debt(parent);
-    // An atomic addition is slow, and a flow that is under its share loses nothing by a lost one.
-    if debt == 0 {
-        add(&mut account.paid_at, bytes);
-    } else {
-        R::add_atomically(&mut account.paid_at, bytes);
-    }
-    debt
 }

@@ -57,7 +57,7 @@ fn other_half(draw: u32) -> u32 {
     draw << 16
 }
 
-fn count(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) {
+pub fn count(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) {
     add(&mut cx.cpu.counters.l4s_packets, parsed.segments);
     add(&mut cx.cpu.counters.l4s_bytes, parsed.bytes);
 }
@@ -129,7 +129,6 @@ pub fn signal(
     }
 }
 
-/// RFC 9331, 5.1 and 5.3.
 fn is_l4s(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) -> bool {
     let (field, mut is_classic) = (parsed.ip.ecn(), false);
     if cx.has(Feature::Mlp) && is_selected_for_mlp(cx, &parsed.ip) {
@@ -142,12 +141,17 @@ fn is_l4s(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) -> bool 
         account.note_field(field);
         is_classic = account.is_classic();
     }
+    is_of_l4s(field, is_classic)
+}
+
+/// For a packet with this `field`, whose flow `is_classic` or not (RFC 9331, 5.1 and 5.3).
+pub fn is_of_l4s(field: Ecn, is_classic: bool) -> bool {
     field == Ecn::ECT_1 || field == Ecn::CE && !is_classic
 }
 
 /// A flow leaves the lane if that is too long though half of the flow's packets are marked. Coming back
 /// reorders the flow once, so it waits until its price is well under that.
-fn builds_queue(account: &Account, level: Level, is_too_long: bool) -> bool {
+pub fn builds_queue(account: &Account, level: Level, is_too_long: bool) -> bool {
     let is_building = if account.builds_queue() {
         account.base().fixed() >= Level::HIGH.fixed() / 2 || level >= Level::HIGH
     } else {

@@ -17,6 +17,9 @@
 mod account;
 mod accounts;
 mod act;
+mod calendar;
+mod circuit;
+mod circuit_queue;
 mod classify;
 mod context;
 mod control_traffic;
@@ -136,7 +139,10 @@ fn after_parsing(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) -
     }
     let (flow, mut share) = (account::for_flow(cx, parsed, draw, weight), None);
     if circuit != NO_CIRCUIT {
-        if circuit != subscriber::NOT_AT_HAND && subscriber::passes_quietly(cx, parsed, circuit) {
+        if circuit != subscriber::NOT_AT_HAND
+            && !may_be_l4s
+            && circuit::passes_quietly(cx, parsed, circuit)
+        {
             return Step::PASS;
         }
     } else if is_fair {
@@ -169,6 +175,9 @@ fn after_parsing(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) -
         (cx.cpu.share, cx.cpu.parent, cx.cpu.flow) = (share, cx.brief.fair.link, share.flow);
     }
     (cx.cpu.l4s, cx.cpu.is_in_a_crowd) = Default::default();
+    if cx.has(Feature::Subscribers) {
+        cx.cpu.circuit = circuit;
+    }
     let handover = &mut cx.cpu.handover;
     parsed.hand_over(handover);
     (handover.account, handover.hazard, handover.weight) = (class.account, class.hazard, weight);
@@ -180,27 +189,34 @@ fn after_parsing(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) -
 /// The rest of the stages for a packet that has been handed over, if it has a circuit.
 pub fn weigh_circuit(packet: &impl Packet, host: &mut impl Host) -> Step {
     find_circuits_signal(packet, host);
-    act_for_circuit(packet, host).map_or(Step::Go(Leg::Finish), Step::End)
+    let Some(verdict) = act_for_circuit(packet, host) else { return Step::Go(Leg::Finish) };
+    if verdict == Verdict::Drop {
+        return Step::End(verdict);
+    }
+    circuit_queue::admit(packet, host);
+    Step::End(verdict)
 }
 
 /// Leaves the circuit and the signal in this CPU's state.
 fn find_circuits_signal(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
     let cx = Context::new(packet, host, None).filter(|cx| cx.has(Feature::Subscribers))?;
-    if cx.has(Feature::Nat) {
-        inside::find(packet, host);
+    // A packet of no circuit still needs its inside address.
+    if cx.cpu.circuit >= subscriber::NOT_AT_HAND {
+        if cx.has(Feature::Nat) {
+            inside::find(packet, host);
+        }
+        subscriber::find(packet, host);
     }
-    subscriber::find(packet, host);
     if Context::new(packet, host, None)?.has(Feature::Tunnels) {
         subscriber::find_in_tunnel(packet, host);
     }
-    let signal = subscriber::weigh(packet, host);
+    let has_circuit = circuit::weigh(packet, host).is_some();
     let cx = Context::new(packet, host, None)?;
-    match signal {
-        Some(signal) => cx.cpu.circuit_signal = signal as u32,
-        None => cx.cpu.circuit = NO_CIRCUIT,
+    if !has_circuit {
+        cx.cpu.circuit = NO_CIRCUIT;
     }
     // Under the fair price, `accounts` asks for a flow of no circuit.
-    if cx.has(Feature::Nat) && (signal.is_some() || !cx.has(Feature::Fair)) {
+    if cx.has(Feature::Nat) && (has_circuit || !cx.has(Feature::Fair)) {
         inside::ask(packet, cx.runtime, cx.cpu);
     }
     Some(())
@@ -209,15 +225,12 @@ fn find_circuits_signal(packet: &impl Packet, host: &mut impl Host) -> Option<()
 fn act_for_circuit(packet: &impl Packet, host: &mut impl Host) -> Option<Verdict> {
     let cx = &mut Context::new(packet, host, None)
         .filter(|cx| cx.has(Feature::Subscribers) && cx.cpu.circuit != NO_CIRCUIT)?;
-    let signal = Verdict::of(cx.cpu.circuit_signal);
+    let signal = Verdict::of(cx.cpu.signal);
     if signal == Verdict::Pass && cx.brief.sees_all == 0 {
         return Some(signal);
     }
-    let (parsed, (class, flow)) =
-        (&Parsed::take_over(packet, &cx.cpu.handover)?, class_and_flow(cx));
-    // It has no account under the fair price, and no lane.
-    cx.cpu.share = accounts::NO_SHARE;
-    let verdict = act::act(cx, parsed, class, flow, signal);
+    let (parsed, (class, _)) = (&Parsed::take_over(packet, &cx.cpu.handover)?, class_and_flow(cx));
+    let verdict = act::in_circuit(cx, parsed, class, signal);
     // A mark may have moved the packet's bytes, so only its sizes are read.
     tally::record(cx, parsed, verdict);
     Some(verdict)
@@ -226,7 +239,8 @@ fn act_for_circuit(packet: &impl Packet, host: &mut impl Host) -> Option<Verdict
 /// The rest of the stages, for a packet of no circuit that has been handed over. It reads no map of the
 /// subscribers, so its program outlasts a change of their table.
 pub fn finish(packet: &impl Packet, host: &mut impl Host) -> Verdict {
-    find_price(packet, host).and_then(|()| signal_and_act(packet, host)).unwrap_or(Verdict::Pass)
+    let found = find_price(packet, host).and_then(|()| find_signal(packet, host));
+    found.and_then(|()| act_on_signal(packet, host)).unwrap_or(Verdict::Pass)
 }
 
 /// Leaves in this CPU's state all that the packet's price depends on.
@@ -251,7 +265,9 @@ fn find_price(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
     Some(())
 }
 
-fn signal_and_act(packet: &impl Packet, host: &mut impl Host) -> Option<Verdict> {
+/// Leaves the signal in this CPU's state. The verifier then checks the last stage once, and not for each way here.
+#[inline(never)]
+fn find_signal(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
     let cx = &mut Context::new(packet, host, None)?;
     let (parsed, (class, flow)) =
         (&Parsed::take_over(packet, &cx.cpu.handover)?, class_and_flow(cx));
@@ -260,8 +276,15 @@ fn signal_and_act(packet: &impl Packet, host: &mut impl Host) -> Option<Verdict>
     } else {
         probability::signal(cx, parsed, class, flow, cx.cpu.handover.draw)
     };
-    let signal = l4s::signal(cx, parsed, signal);
-    Some(act::act(cx, parsed, class, flow, signal))
+    cx.cpu.signal = l4s::signal(cx, parsed, signal) as u32;
+    Some(())
+}
+
+fn act_on_signal(packet: &impl Packet, host: &mut impl Host) -> Option<Verdict> {
+    let cx = &mut Context::new(packet, host, None)?;
+    let (parsed, (class, flow)) =
+        (&Parsed::take_over(packet, &cx.cpu.handover)?, class_and_flow(cx));
+    Some(act::act(cx, parsed, class, flow, Verdict::of(cx.cpu.signal)))
 }
 
 /// As they were handed over. Asking for the features again lets the verifier remove the code of those

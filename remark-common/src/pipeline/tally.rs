@@ -3,50 +3,48 @@
 use super::context::Context;
 use super::parse::Parsed;
 use crate::runtime::{Packet, Runtime, Verdict};
-use crate::state::Batch;
-use crate::state::circuit::Tally;
+use crate::state::circuit::{ACTIVITY_GROUP, Tally};
+use crate::state::{Batch, change};
 
-/// A batch holds at most a quantum, and this part of the debt at which its circuit has an excess of 1.
-const BATCHES_PER_UNIT: u32 = 32;
+/// A batch holds at most a quantum, and this long at its circuit's rate. That is short beside what a quiet
+/// circuit may send at once.
+const LONGEST_BATCH_NS: u64 = 2_000_000;
 
 fn batch(runtime: &mut impl Runtime, slot: u32) -> Option<&mut Batch> {
     let batches = runtime.batches()?;
     Some(&mut batches[slot as usize % batches.len()])
 }
 
-/// Counts a packet's arrival. `None` if it has gone into the batch, and so should write nothing that
-/// CPUs share. Otherwise it brings along so many bytes of earlier packets, which have passed.
+/// Counts a packet's arrival. Most packets of a fast circuit go into the batch, and write nothing that CPUs share.
 pub fn count<R: Runtime>(
     cx: &mut Context<impl Packet, R>,
     parsed: &Parsed,
     slot: u32,
-) -> Option<u32> {
+) -> Option<()> {
     let (brief, own) = (cx.brief, Tally::of(parsed.segments, parsed.wire_bytes(cx)));
-    let most = brief.quantum.bytes().min(cx.runtime.circuit(slot)?.unit_bytes() / BATCHES_PER_UNIT);
+    let (speed, now_ns) = (cx.runtime.circuit(slot)?.speed(), cx.params().issued_ns);
     let batch = batch(cx.runtime, slot)?;
     let (earlier, more) = (*batch, batch.arrived.wrapping_add(own));
-    // A paced packet has to write the circuit's next time of departure anyway.
-    if (earlier.slot, earlier.at_ms, brief.is_paced) == (slot, brief.now_ms, 0)
-        && Tally::bytes_of(more) < most
-    {
+    let (is_open, bytes) =
+        ((earlier.slot, earlier.at_ms) == (slot, brief.now_ms), Tally::bytes_of(more));
+    if is_open && bytes < brief.quantum.bytes() && speed.ns_for(bytes) < LONGEST_BATCH_NS {
         batch.arrived = more;
-        return None;
+        return Some(());
     }
     *batch = Batch { slot, at_ms: brief.now_ms, ..Batch::default() };
-    R::add_atomically(&mut cx.runtime.circuit(slot)?.arrived.0, own);
-    if earlier.arrived == 0 {
-        return Some(0);
+    let flags = cx.runtime.activity(slot / ACTIVITY_GROUP as u32)?;
+    change(&mut flags[slot as usize % ACTIVITY_GROUP], |_| 1);
+    let circuit = cx.runtime.circuit(slot)?;
+    R::add_atomically(&mut circuit.arrived.0, own);
+    circuit.note_arrival(Tally::bytes_of(own), now_ns);
+    if earlier.arrived != 0 {
+        let circuit = cx.runtime.circuit(earlier.slot)?;
+        R::add_atomically(&mut circuit.arrived.0, earlier.arrived);
+        R::add_atomically(&mut circuit.dropped.0, earlier.dropped);
+        R::add_atomically(&mut circuit.marked, earlier.marked);
+        circuit.note_arrival(Tally::bytes_of(earlier.arrived), now_ns);
     }
-    let circuit = cx.runtime.circuit(earlier.slot)?;
-    R::add_atomically(&mut circuit.arrived.0, earlier.arrived);
-    R::add_atomically(&mut circuit.dropped.0, earlier.dropped);
-    R::add_atomically(&mut circuit.marked, earlier.marked);
-    let passed = Tally::bytes_of(earlier.arrived.wrapping_sub(earlier.dropped));
-    if earlier.slot == slot {
-        return Some(passed);
-    }
-    circuit.note_passed(passed);
-    Some(0)
+    Some(())
 }
 
 /// Counts what the last stage has really done to a packet, where [`count`] has put it.

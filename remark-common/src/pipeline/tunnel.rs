@@ -1,4 +1,4 @@
-//! Classify, under the fair price: tells the flows inside a tunnel apart.
+//! Classify, under the fair price and in a circuit: tells the flows inside a tunnel apart.
 //!
 //! A tunnel's sender can write any inner header. That gains it nothing: it could as well open more flows,
 //! and [`super::inside`] believes an inner address only if the tunnel ends on this machine.
@@ -15,7 +15,8 @@ use crate::wire::tunnel::{Tunnel, is_wireguard};
 /// of its inner header.
 #[inline(never)]
 pub fn find_flow(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
-    let cx = Context::new(packet, host, None).filter(|cx| cx.has(Feature::Fair))?;
+    let cx = Context::new(packet, host, None)
+        .filter(|cx| cx.has(Feature::Fair) || cx.has(Feature::Subscribers))?;
     let ip = Parsed::take_over(packet, &cx.cpu.handover)?.ip;
     let outer = ip.flow_hash(cx.brief.flow_key);
     (cx.cpu.flow, cx.cpu.inner_offset) = (outer, 0);

@@ -112,9 +112,7 @@ impl Met {
 impl Account {
     /// For a packet with this `hash` and ECN `field`. It takes over an idle account of another's, and shares a
     /// busy one. An account's first packet in each period settles it.
-    ///
-    /// Packets on several CPUs can each seem to be the first. Only that one is for which `replace` succeeds,
-    /// which is to change a word from one value to another in one step.
+    /// `replace` is as for [`claim_period`].
     pub fn meet(
         &mut self,
         (hash, field): (u32, Ecn),
@@ -122,9 +120,7 @@ impl Account {
         (parent, allowance): (&Parent, &Allowance),
         replace: impl FnOnce(&mut u32, u32, u32) -> bool,
     ) -> Met {
-        let (at_ms, silence_ms) = (self.at_ms, self.silence_ms(now_ms));
-        let is_first = silence_ms != 0 && replace(&mut self.at_ms, at_ms, now_ms);
-        let silence_ms = if is_first { silence_ms } else { 0 };
+        let silence_ms = claim_period(&mut self.at_ms, now_ms, replace);
         if self.hash != hash && silence_ms > allowance.idle_ms {
             self.open(hash, now_ms, parent, allowance);
             return Met { is_own: false, was_idle: true, silence_ms };
@@ -144,11 +140,9 @@ impl Account {
         self.paid_at = parent.clock.wrapping_sub(self.most_credit(parent, allowance).into());
     }
 
-    /// 0 if it is settled. A CPU may still be in the period before another's.
+    /// 0 if it is settled.
     pub fn silence_ms(&self, now_ms: u32) -> u32 {
-        const SKEW_MS: u32 = 250;
-        let silence = now_ms.wrapping_sub(self.at_ms);
-        if silence.wrapping_add(SKEW_MS) < SKEW_MS { 0 } else { silence }
+        silence_ms(self.at_ms, now_ms)
     }
 
     /// What it has sent beyond its share. More than any flow could owe is the reading of another parent's
@@ -246,6 +240,13 @@ impl Account {
         }
     }
 
+    /// As [`Self::level`], where a packet can be held back by itself. A price that would cost a packet with this
+    /// `field` many drops is then in part a delay, in microseconds.
+    pub fn level_and_delay(&self, parent: &Parent, field: Ecn) -> (Level, u32) {
+        let is_dropped = field == Ecn::NOT_ECT || self.ignores_marks();
+        self.level(parent).in_part_as_delay(if is_dropped { self.base } else { Level::FREE })
+    }
+
     /// For a host, as the parent of its flows: the wait that it has made on its `link`, and the room that it
     /// has left of its share since the link's clock read `since`.
     pub fn load(&self, link: &Parent, since: u64) -> Load {
@@ -302,6 +303,28 @@ impl Account {
         self.lane()
     }
 
+    /// For a flow that is known to have no packet waiting.
+    pub(crate) fn leave_lane(&mut self) {
+        change(&mut self.lane, |_| Lane::Fast as u8);
+    }
+
+    /// Adds `bytes` to its debt, with `add_atomically` where that matters. Returns the debt that it had before.
+    pub(crate) fn pay(
+        &mut self,
+        parent: &Parent,
+        bytes: u64,
+        add_atomically: impl FnOnce(&mut u64, u64),
+    ) -> u32 {
+        let debt = self.debt(parent);
+        // An atomic addition is slow, and a flow that is under its share loses nothing by a lost one.
+        if debt == 0 {
+            self.paid_at = self.paid_at.wrapping_add(bytes);
+        } else {
+            add_atomically(&mut self.paid_at, bytes);
+        }
+        debt
+    }
+
     pub fn lane(&self) -> Lane {
         Lane::of(self.lane)
     }
@@ -318,8 +341,15 @@ impl Account {
         self.has(IS_ESTABLISHED)
     }
 
-    pub(crate) fn establish(&mut self) {
-        change(&mut self.flags, |flags| flags | IS_ESTABLISHED);
+    /// Whether the packet that has `met` it, and has this ECN `field`, is to count as the first of a flow.
+    pub(crate) fn starts_flow(&mut self, met: Met, field: Ecn) -> bool {
+        self.note_field(field);
+        // A sender that changes port with every packet comes back to each in the end, but not soon.
+        let is_new = !met.is_own || met.was_idle && !self.is_established();
+        if !is_new {
+            change(&mut self.flags, |flags| flags | IS_ESTABLISHED);
+        }
+        is_new
     }
 
     pub(crate) fn note_field(&mut self, field: Ecn) {
@@ -350,4 +380,24 @@ impl Account {
     fn has(&self, flags: u8) -> bool {
         self.flags & flags != 0
     }
+}
+
+/// The time from `at_ms` to `now_ms`. A CPU may still be in the period before another's, and then finds 0.
+fn silence_ms(at_ms: u32, now_ms: u32) -> u32 {
+    const SKEW_MS: u32 = 250;
+    let silence = now_ms.wrapping_sub(at_ms);
+    if silence.wrapping_add(SKEW_MS) < SKEW_MS { 0 } else { silence }
+}
+
+/// Moves `at_ms` on to `now_ms`. Returns by how much for the first packet of a period, and 0 for all others.
+///
+/// Packets on several CPUs can each seem to be the first. Only that one is for which `replace` succeeds,
+/// which is to change a word from one value to another in one step.
+pub fn claim_period(
+    at_ms: &mut u32,
+    now_ms: u32,
+    replace: impl FnOnce(&mut u32, u32, u32) -> bool,
+) -> u32 {
+    let (last_ms, silence_ms) = (*at_ms, silence_ms(*at_ms, now_ms));
+    if silence_ms != 0 && replace(at_ms, last_ms, now_ms) { silence_ms } else { 0 }
 }

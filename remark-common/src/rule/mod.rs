@@ -14,7 +14,9 @@ mod queue;
 #[cfg(test)]
 mod tests;
 
-pub use account::{Account, Allowance, CREDIT_BYTES, Credits, Met, VOLUME_BITS, WINDOW_BITS};
+pub use account::{
+    Account, Allowance, CREDIT_BYTES, Credits, Met, VOLUME_BITS, WINDOW_BITS, claim_period,
+};
 pub use parent::{LEAST_TARGET_BYTES, Load, Parent, Tally, Timing};
 pub use price::{FRAME_BYTES, GROWTH_MS, INTERVAL_US, LEVEL_BITS, Level};
 pub use queue::{PARTS_FOR_NEW_FLOWS, Queue, Reading, sparse_bytes};

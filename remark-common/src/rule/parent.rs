@@ -97,7 +97,7 @@ impl Timing {
 pub struct Parent {
     /// The bytes that each child has been allowed so far. The clock's speed is the *fair rate*.
     pub(crate) clock: u64,
-    /// One over the mean debt, which spares each packet a division.
+    /// One over the usual debt, which spares each packet a division.
     inverse_debt: u64,
     /// How far the clock moved in the last period.
     grant_bytes: u32,
@@ -132,14 +132,26 @@ impl Parent {
         let grant = repaid.wrapping_add(load.room_bytes.into());
         self.clock = self.clock.wrapping_add(grant);
         (self.grant_bytes, self.mean_debt) = (grant.min(u32::MAX.into()) as u32, mean_debt as u32);
-        self.inverse_debt = (1 << INVERSE_BITS) / mean_debt.max(1);
+        self.inverse_debt = (1 << INVERSE_BITS) / self.usual_debt(elapsed_us).max(1);
         self.wait_us = u64::from(load.wait_us).min(LONGEST_WAIT_US) as u32;
         let spared_us = self.time_for(timing.spared_bytes, timing).min(2 * INTERVAL_US);
         self.target_us = timing.target_us.max(spared_us).saturating_add(load.slack_us);
         self.slack_us = load.slack_us;
     }
 
-    /// A child's `debt` over the mean, in the fixed point of a level. It is at most 2¹⁶.
+    /// The mean debt over about an interval, or three quarters of the present one if that is more.
+    ///
+    /// A burst on credit can be nearly all that a period has, and its mean is then next to nothing. By that mean
+    /// a bulk flow would be blamed for many times the queue, and cut several times over.
+    fn usual_debt(&self, elapsed_us: u32) -> u64 {
+        let [memory_us, elapsed_us, mean_debt] =
+            [INTERVAL_US, elapsed_us, self.mean_debt].map(u64::from);
+        let last = (1u64 << INVERSE_BITS).checked_div(self.inverse_debt).unwrap_or(0);
+        let sum = last.wrapping_mul(memory_us).wrapping_add(mean_debt * elapsed_us);
+        (sum / (memory_us + elapsed_us)).max(mean_debt - mean_debt / 4)
+    }
+
+    /// A child's `debt` over the usual one, in the fixed point of a level. It is under 2¹⁷.
     pub(super) fn blame_of(&self, debt: u32) -> u64 {
         let debt = u64::from(debt).min(u64::from(self.mean_debt.max(1)) << u16::BITS);
         self.inverse_debt.wrapping_mul(debt) >> (INVERSE_BITS - LEVEL_BITS)

@@ -55,6 +55,9 @@ impl Level {
     /// One packet in five is signalled. No TCP needs so many, unless its window is the least.
     pub const HELD: Self = Self(1 << (FINE_BITS - 1));
 
+    /// One packet in 65 is signalled. TCP needs more only with a window under ten, but BBR takes no notice of so few.
+    const DELAYED: Self = Self(Self::HIGH.0 / 2);
+
     /// Every packet is dropped, even with ECN.
     pub const FULL: Self = Self(u32::MAX);
 
@@ -92,6 +95,22 @@ impl Level {
     pub(super) fn scaled_by(self, blame: u64) -> Self {
         let twice = (1 << LEVEL_BITS) + blame.min(MOST_BLAME << LEVEL_BITS);
         Self::FREE.changed_by(((u64::from(self.0) * twice) >> (LEVEL_BITS + 1)).cast_signed())
+    }
+
+    /// For a flow whose packets can be held back by themselves, and whose integral term is `base`. The part of that
+    /// between [`Self::DELAYED`] and [`Self::HELD`] is paid in time: returns the level that is left, and the delay in
+    /// microseconds.
+    ///
+    /// A longer round trip slows down any sender that has a window, and wastes nothing. BBR keeps two round trips'
+    /// worth in flight, so the longest delay is an interval. Only a flood goes on to a higher price.
+    pub(super) fn in_part_as_delay(self, base: Self) -> (Self, u32) {
+        let part = u64::from(base.min(Self::HELD).0.saturating_sub(Self::DELAYED.0));
+        if part == 0 {
+            return (self, 0);
+        }
+        let delay_us = part * u64::from(INTERVAL_US) / u64::from(Self::HELD.0 - Self::DELAYED.0);
+        let left = u64::from(self.0) - u64::from(self.0) * part / u64::from(base.0.max(1));
+        (if self == Self::FULL { self } else { Self(left as u32) }, delay_us as u32)
     }
 
     /// The hazard of a packet of `bytes`. A short packet has less than a full frame, so that a call

@@ -66,8 +66,12 @@ impl Queue {
         let standing_us = reading.wait_us.saturating_sub(self.bursts_us);
         self.stood_us =
             if standing_us == 0 { 0 } else { self.stood_us.saturating_add(reading.elapsed_us) };
-        // A burst that clears within an interval is nobody's fault.
-        if self.stood_us >= INTERVAL_US { standing_us } else { 0 }
+        if self.stands() { standing_us } else { 0 }
+    }
+
+    /// A burst that clears within an interval is nobody's fault.
+    pub fn stands(&self) -> bool {
+        self.stood_us >= INTERVAL_US
     }
 
     /// For the children of `parent`, on a link that carries `interval_bytes` in an interval.

@@ -3,6 +3,7 @@
 use super::counters::Counters;
 use super::owner::Question;
 use super::recent_drops::RecentDrops;
+use super::visit::Visit;
 use crate::chance::{Hazard, Random};
 use crate::params::{Countdown, Weight};
 use crate::rule::Parent;
@@ -43,11 +44,11 @@ pub struct CpuState {
     /// 1 if the controller has said that the present packet is of a tunnel that ends on this machine.
     pub(crate) is_own_tunnel: u32,
     pub(crate) l4s: Treatment,
-    /// The slot of the present packet's circuit, and as a `Verdict` the signal that this calls for.
+    /// The slot of the present packet's circuit.
     pub(crate) circuit: u32,
-    pub(crate) circuit_signal: u32,
-    /// The hash of its flow in that circuit.
-    pub(crate) circuit_flow: u64,
+    /// As a `Verdict`, the signal that its price calls for.
+    pub(crate) signal: u32,
+    pub(crate) visit: Visit,
     pub(crate) recent_drops: RecentDrops,
     scratch: u64,
 }

@@ -3,10 +3,10 @@
 
 mod accounts;
 mod batch;
+pub mod calendar;
 mod ceiling;
 mod change;
 pub mod circuit;
-mod circuit_flow;
 mod counters;
 mod cpu;
 mod echo;
@@ -19,14 +19,16 @@ mod peer;
 mod probes;
 mod recent_drops;
 mod shared;
+mod speed;
+mod visit;
 
 pub(crate) use accounts::WAYS;
 pub use accounts::{ACCOUNTS, HOST_ACCOUNTS, HostAccount};
 pub use batch::{Batch, Batches};
+pub use calendar::Calendar;
 pub(crate) use ceiling::Ceiling;
 pub(crate) use change::change;
 pub use circuit::Circuit;
-pub use circuit_flow::{CircuitFlow, CircuitFlows};
 pub(crate) use counters::add;
 pub use counters::{ClassCounters, Counters};
 pub use cpu::CpuState;
@@ -39,3 +41,5 @@ pub use owner::{MAX_QUESTIONS, OWN_TUNNEL, OWNER_GROUPS, Owners, Question};
 pub use peer::{MAX_PEERS, Peer};
 pub use probes::{NoEstimate, Probes};
 pub use shared::Shared;
+pub use speed::Speed;
+pub(crate) use visit::Visit;

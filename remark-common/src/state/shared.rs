@@ -14,6 +14,8 @@ const CONTROL_FLOWS: usize = 256;
 pub struct Shared {
     flows: [Flow; FLOW_SLOTS as usize],
     ceilings: [Ceiling; ACCOUNTS as usize],
+    /// By the accounts of circuits' flows: when the last packet leaves. It outlasts a change of their table.
+    departures_ns: [u64; ACCOUNTS as usize],
     pub(crate) policer: Bucket,
     /// Mirrors the L4S lane, whose real length no program can read.
     pub(crate) l4s_queue: Bucket,
@@ -31,6 +33,10 @@ impl Shared {
 
     pub(crate) fn ceiling(&mut self, hash: u32) -> &mut Ceiling {
         &mut self.ceilings[(hash % ACCOUNTS) as usize]
+    }
+
+    pub(crate) fn departure_ns(&mut self, slot: u32) -> &mut u64 {
+        &mut self.departures_ns[(slot % ACCOUNTS) as usize]
     }
 
     /// Charges a control packet to the `budget` of its kind, and tells whether there was room. One

@@ -5,6 +5,7 @@ use std::time::Duration;
 use remark_common::bucket::Budget;
 use remark_common::chance::Hazard;
 use remark_common::lane::L4S_SHARE;
+use remark_common::params::fair::FairParams;
 use remark_common::params::value::Table;
 use remark_common::params::{Features, Flags, Params, Quantum};
 use remark_common::rule::LEVEL_BITS;
@@ -12,7 +13,7 @@ use remark_common::state::circuit::groups_for;
 use remark_types::Framing;
 
 use crate::class;
-use crate::fair::{FairSteering, Inside};
+use crate::fair::{FairSteering, Inside, class_costs};
 use crate::index::FuturePath;
 use crate::l4s::L4s;
 use crate::law::{Law, Period, Price};
@@ -86,7 +87,7 @@ impl Controller {
         let (link, is_pinned) = (&self.settings.link, self.is_pinned());
         self.delay = link.rate.seconds_for(sample.backlog_bytes);
         let is_fair = self.settings.is_fair();
-        self.measured.add(sample, &self.settings, [self.law.rho(), self.law.delta()]);
+        self.measured.add(sample, link, [self.law.rho(), self.law.delta()], is_fair);
         self.sampling.step(sample);
         if self.settings.value.is_some() {
             self.value.observe(sample, link, is_pinned);
@@ -118,7 +119,8 @@ impl Controller {
             let given_level = if is_given { self.price.exponent.sqrt() } else { 0.0 };
             self.fair.params(&self.settings, self.measured.delay, given_level, accounts.clone())
         } else {
-            Default::default()
+            // Circuits weigh classes under any setting.
+            FairParams { class_costs: class_costs(classes, accounts.clone()), ..Default::default() }
         };
         Params {
             flags: (base.flags.with(Flags::LINEAR, is_linear))
@@ -133,6 +135,8 @@ impl Controller {
             quantum: self.quantum(),
             circuit_groups: (self.settings.subscribers.as_ref())
                 .map_or(0, |table| groups_for(table.circuits.len())),
+            target_us: link.target.as_micros() as u32,
+            period_us: link.period.as_micros() as u32,
             control_budget: self.control_budget(),
             overload: self.drops().params(),
             fair,

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use remark_common::bucket::Budget;
 use remark_common::lane::L4S_SHARE;
-use remark_common::params::l4s::{CREDIT_BITS, L4sParams};
+use remark_common::params::l4s::{CREDIT_BITS, L4S_LIMIT, L4sParams};
 use remark_common::rule::LEVEL_BITS;
 use remark_types::choice;
 
@@ -37,10 +37,6 @@ const RAMP_END_SECONDS: f64 = 0.0017;
 const OVERSHOOT_FRAMES: f64 = 3.0;
 /// On a slow link they are a step, at this part of a frame's time.
 const LEAST_THRESHOLD_FRAMES: f64 = 0.4;
-/// For a flow with all its credit, and on an idle link, they start at this wait or that of so many frames.
-/// Otherwise its own bursts would end a flow's slow start at a few per cent of the link.
-const LIMIT_SECONDS: f64 = 0.005;
-const LIMIT_FRAMES: f64 = 3.0;
 /// A link is idle under the first load, and busy over the second.
 const LOADS: [f64; 2] = [0.5, 0.8];
 const MEMORY: Duration = Duration::from_millis(500);
@@ -95,7 +91,9 @@ impl L4sTraffic {
             class_levels[account as usize] = fixed(level * class.epsilon.sqrt());
         }
         let (Range { start, end }, [idle, busy]) = (ramp(link), LOADS);
-        let rise = frames(link, LIMIT_FRAMES).max(LIMIT_SECONDS) - start;
+        // On an idle link every flow bears as much as one with all its credit.
+        let (limit_ns, limit_frames) = L4S_LIMIT;
+        let rise = frames(link, limit_frames.into()).max(limit_ns as f64 / 1e9) - start;
         let idleness = ((busy - self.share - self.classic_share) / (busy - idle)).clamp(0.0, 1.0);
         L4sParams {
             service: self.service(link, delay),

@@ -6,8 +6,8 @@ use std::time::Duration;
 use remark_common::rule::GROWTH_MS;
 
 use crate::l4s::L4sTraffic;
+use crate::link::Link;
 use crate::sample::Sample;
-use crate::settings::Settings;
 use crate::virtual_queue::VirtualQueue;
 
 /// The packet size of the papers. Counting bytes in this unit keeps small packets from weighing as
@@ -36,15 +36,14 @@ pub struct Measured {
 
 impl Measured {
     /// `rho` is the share of the rate to fill, and `delta` the weight of one period in the input.
-    pub fn add(&mut self, sample: &Sample, settings: &Settings, [rho, delta]: [f64; 2]) {
-        let link = &settings.link;
+    pub fn add(&mut self, sample: &Sample, link: &Link, [rho, delta]: [f64; 2], is_fair: bool) {
         let weight = 1.0 - (1.0 - delta).powf(sample.elapsed.div_duration_f64(link.period));
         let input = sample.arrived_bytes / PACKET_BYTES / sample.elapsed.as_secs_f64();
         self.input += weight * (input - self.input);
 
         let rate = link.rate;
         let served = rho * rate.bytes_in(sample.elapsed);
-        let limit = if settings.is_fair() {
+        let limit = if is_fair {
             sample.backlog_bytes + (1.0 - rho) * rate.bytes_in(HEADROOM_MEMORY)
         } else {
             f64::INFINITY

@@ -10,7 +10,7 @@ use crate::class::Class;
 use crate::fair::{Fair, Fairness};
 use crate::handling::Handling;
 use crate::law::{Constants, LawKind};
-use crate::link::{Direction, Link};
+use crate::link::{Direction, Link, Queue};
 use crate::mlp::{Mlp, Role};
 use crate::subscribers::SubscriberTable;
 use crate::value::Value;
@@ -76,6 +76,12 @@ impl Settings {
         self.pricing.constants.in_use_by(self.pricing.law, self.link.queue)
     }
 
+    /// Whether packets that arrive are to wait, for the shaper or for their circuit.
+    pub fn needs_ifb(&self) -> bool {
+        self.direction == Some(Direction::Download)
+            && (self.link.queue == Queue::Shape || self.handling.pace)
+    }
+
     /// Whether a second program must watch the direction opposite the hook.
     pub fn needs_reverse(&self) -> bool {
         self.mlp.as_ref().is_some_and(|mlp| mlp.role != Role::Router)
@@ -91,6 +97,9 @@ impl fmt::Display for Settings {
         self.direction.map_or(Ok(()), |direction| write!(out, "{direction}: "))?;
         write!(out, "hook {hook}, queue {queue}, rate {rate}, target {target}, law {law}")?;
         self.subscribers.as_ref().map_or(Ok(()), |table| write!(out, ", {table:?}"))?;
+        if self.handling.pace {
+            write!(out, ", paced")?;
+        }
         pinned.map_or(Ok(()), |price| write!(out, ", price pinned at {price}"))
     }
 }

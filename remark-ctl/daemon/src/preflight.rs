@@ -4,7 +4,7 @@ use std::io::ErrorKind;
 use std::net::{SocketAddr, TcpListener};
 
 use anyhow::{Context, Result, bail, ensure};
-use remark_control::{Controller, Queue};
+use remark_control::Controller;
 use remark_linux::bpf::{DataPlane, tcx_programs};
 use remark_linux::link::{Direction, Interface, Netlink, Qdisc};
 use remark_linux::privileges;
@@ -14,7 +14,7 @@ use serde::Serialize;
 
 use crate::client::Client;
 use crate::instance::firewall::{Obstacle, flow_offload, hidden_subscribers};
-use crate::instance::{Nat, Reason, Survey, require_fq, survey};
+use crate::instance::{Nat, Reason, survey};
 
 const OLDEST_KERNEL: (u32, u32) = (6, 1);
 const FIRST_WITH_TCX: (u32, u32) = (6, 6);
@@ -213,10 +213,13 @@ fn queue(
     netlink: &mut Netlink,
     may_attach: bool,
 ) -> Outcome {
-    let Survey { found, reason } = survey(options, interface, netlink)?;
-    let settings = found.overridden_by(options).resolve()?;
-    require_fq(&settings, interface)?;
-    if settings.handling.hook == Hook::Ingress && settings.link.queue == Queue::Shape {
+    let survey = survey(options, interface, netlink)?;
+    let (settings, reason) = (survey.complete(options).resolve()?, survey.reason);
+    survey.require_fq(&settings, interface)?;
+    if let Some(notice) = survey.notice_of_pacing(options) {
+        return warning(notice);
+    }
+    if settings.needs_ifb() {
         let in_ruleset = may_attach.then(|| Obstacle::in_ruleset(interface)).flatten();
         if let Some(obstacle) = in_ruleset.or(Obstacle::on_device(interface, netlink)?) {
             return warning(obstacle.to_string());

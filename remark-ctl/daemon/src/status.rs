@@ -69,6 +69,9 @@ pub struct Status {
     /// The number of circuits, and what passes that belongs to none. Null without `--subscribers`.
     pub subscribers: Option<usize>,
     pub unknown_bps: Option<u64>,
+    /// The packets of circuits wait for their times.
+    #[serde(default)]
+    pub paced: bool,
     /// The lists of flows, hosts and peers are empty, since whoever asked may not see them.
     #[serde(default)]
     pub addresses_hidden: bool,

@@ -63,8 +63,9 @@ declare! {
     network "network" "FILE|off": OrOff<FilePath> = "off", scope Scope::Subscribers;
     /// What a mistake in a row of --subscribers does
     bad_rows "bad-rows" "ACTION": BadRows = "refuse", scope Scope::Subscribers;
-    /// Hold a circuit's packets back to its rate, which spares BBR the drops; it takes an fq qdisc at egress
-    pace "pace" "on|off": Switch = "off", scope Scope::Subscribers,
+    /// Make packets wait for their circuit and its nodes, in an fq qdisc; off holds plans by signals alone
+    pace "pace" "on|off": Switch
+        => "on at egress and for --download, unless --queue is given, the interface has an operator's qdisc, or the kernel has no fq", scope Scope::Subscribers,
         flag(num_args = 0..=1, default_missing_value = "on", hide_possible_values = true, allow_hyphen_values = false);
     /// How circuits share a full link or node
     sharing "sharing" "HOW": Sharing = "plans", scope Scope::Subscribers;
@@ -165,9 +166,10 @@ impl Options {
                 l4s: self.l4s.unwrap_or(if self.is_for_tcp() { L4s::On } else { L4s::Classic }),
                 overhead_bytes: self.overhead().0.map(|bytes| bytes.0),
                 mpu_bytes: self.mpu().0.map_or(0, |bytes| bytes.0 as u32),
-                pace: self.pace() == Switch::On
+                pace: self.pace == Some(Switch::On)
                     && self.has_subscribers()
-                    && self.hook() == Hook::Egress,
+                    && self.can_queue()
+                    && self.queue() != Queue::Shape,
                 tunnels: self.tunnels() == Switch::On && self.has_subscribers(),
                 trace: self.trace() == Switch::On,
             },
@@ -243,7 +245,8 @@ impl Options {
         })
     }
 
-    fn can_queue(&self) -> bool {
+    /// Whether packets meet a qdisc after the hook.
+    pub fn can_queue(&self) -> bool {
         self.hook() == Hook::Egress || self.direction == Some(Direction::Download)
     }
 

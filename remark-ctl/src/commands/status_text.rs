@@ -47,10 +47,11 @@ pub fn describe(status: &Status) -> impl fmt::Display {
             )?;
         }
         if let Some((circuits, unknown)) = status.subscribers.zip(status.unknown_bps) {
-            let unknown = unknown as f64 / 1e6;
+            let (unknown, paced) =
+                (unknown as f64 / 1e6, if status.paced { ", paced" } else { "" });
             writeln!(
                 out,
-                "  plans    {circuits} circuits; {unknown:.2} Mbit/s belongs to none, and only that is listed here"
+                "  plans    {circuits} circuits{paced}; {unknown:.2} Mbit/s belongs to none, and only that is listed here"
             )?;
         }
         if status.addresses_hidden {

@@ -3,6 +3,7 @@
 mod beside_cake;
 mod gateway;
 mod offloads;
+mod pacing;
 
 use std::net::UdpSocket;
 use std::os::fd::AsRawFd;
@@ -155,17 +156,4 @@ fn dctcp_as_ect_1_shares_the_link_with_cubic() {
     let [cubic, dctcp] = [0, 1].map(|group| number(&groups[group]["throughput_bps"][0]));
     assert_timed_near("DCTCP's rate", dctcp, cubic, 0.25);
     assert_timed(groups[1]["l4s"]["lost"] == 0, &groups);
-}
-
-#[test]
-#[ignore = "needs root: cargo xtask test --vm"]
-fn under_pace_bbr_gets_its_plan_with_few_retransmissions() {
-    let file = crate::subscribers::plans("one,,,10.0.1.1,,1,1,3,3");
-    let flags = format!("--rate 1gbit --pace {}", crate::subscribers::flag("subscribers", &file));
-    let outcome =
-        remark(&format!("trial --let-idle {flags} --no-ecn --flows 1 --congestion bbr --rtt 40ms"))
-            .json();
-    // The ten seconds have 2,477 frames.
-    assert_timed_near("the rate", number(&outcome["throughput_bps"]), 3e6, 0.1);
-    assert_timed(number(&outcome["retransmissions"]) < 0.05 * 2_477.0, &outcome["retransmissions"]);
 }

@@ -1,5 +1,5 @@
 # Prints, as a JSON array, the packets a second that reach the far end of a veth through nothing,
-# through remark, and through an htb with a cake for each circuit. $0 is remark-ctl.
+# through remark with and without pacing, and through an htb with a cake for each circuit. $0 is remark-ctl.
 ip netns add isp
 ip netns add customers
 ip -n isp link add wire up type veth peer wire netns customers
@@ -23,10 +23,17 @@ bare=$(rate)
 
 echo 'Circuit ID,IPv4,Download Max Mbps,Upload Max Mbps' >/run/plans.csv
 for n in $(seq 0 999); do echo "$n,100.64.$((n / 256)).$((n % 256)),100,100"; done >>/run/plans.csv
-inside timeout 600 "$0" attach wire --rate 100gbit --inside destination --subscribers /run/plans.csv &
-for _ in $(seq 100); do inside "$0" status wire >/dev/null 2>&1 && break || sleep 0.2; done
+start() {
+    inside timeout 600 "$0" attach wire --rate 100gbit --inside destination --subscribers /run/plans.csv "$@" &
+    for _ in $(seq 100); do inside "$0" status wire >/dev/null 2>&1 && break || sleep 0.2; done
+}
+start
+inside "$0" status wire --json | grep -q '"paced": *true'
 remark=$(rate)
 inside "$0" subscribers wire 999 --csv | grep -q ',100000000,[0-9]*,[1-9]'
+inside "$0" detach wire
+start --pace off
+unpaced=$(rate)
 inside "$0" detach wire
 
 # The flow filter finds a class in one step, as LibreQoS's own program does.
@@ -41,4 +48,4 @@ inside "$0" detach wire
 } | inside tc -batch -
 cakes=$(rate)
 inside tc -s qdisc show dev wire root | grep -q 'direct_packets_stat [0-9]\{1,2\} '
-echo "[$bare, $remark, $cakes]"
+echo "[$bare, $remark, $unpaced, $cakes]"

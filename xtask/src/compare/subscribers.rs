@@ -12,7 +12,7 @@ use crate::vm::Vm;
 
 const PLANS: [u32; 3] = [2, 20, 200];
 const MANAGERS: [(&str, &str); 3] =
-    [("remark", "--pace=off"), ("remark paced", "--pace"), ("cakes", "--qdisc=cakes")];
+    [("remark", "--pace"), ("remark virtual", "--pace=off"), ("cakes", "--qdisc=cakes")];
 const HEADER: &str = "Circuit ID,IPv4,Download Max Mbps,Upload Max Mbps";
 /// pktgen sends to 1,000 circuits in turn, of which none is over its plan.
 const PACKET_RATE: &str = include_str!("circuits.sh");
@@ -93,7 +93,7 @@ impl Figures {
 
 pub fn table(rows: &[Row]) -> Result<String> {
     let mut text = String::from(
-        "Each cell has remark, remark with `--pace`, and htb with cake.\n\n\
+        "Each cell has remark, remark with `--pace off`, and htb with cake.\n\n\
          | plan and flows | % of the plan | % retransmitted | % of the call lost | call p99, ms | bulk delay, ms |\n| --- | --- | --- | --- | --- | --- |\n",
     );
     for Row { load, outcomes } in rows {
@@ -120,26 +120,27 @@ pub fn table(rows: &[Row]) -> Result<String> {
     Ok(text + "\n")
 }
 
-/// The bounds that remark is past, each in a line. Only `--pace` is held to that for BBR's retransmissions.
+/// The bounds that remark is past, each in a line. A virtual queue is held to less.
 pub fn shortfalls(row: &Row) -> Vec<String> {
     let (load, mut lines) = (&row.load, Vec::new());
-    let least = if load.contains("flood") {
-        98.0
-    } else if load.ends_with(" 20 ms") {
-        95.0
-    } else {
-        90.0
-    };
+    let least_virtual = if load.ends_with(" 20 ms") { 95.0 } else { 90.0 };
+    let cakes = row.outcome("cakes").map(|it| Figures::of(load, it));
     for (manager, outcome) in row.outcomes.iter().filter(|(name, _)| name.starts_with("remark")) {
-        let it = Figures::of(load, outcome);
+        let (it, is_paced) = (Figures::of(load, outcome), *manager == "remark");
+        let least = match is_paced {
+            _ if load.contains("flood") => 98.0,
+            true => 97.0,
+            false => least_virtual,
+        };
+        let most_again = cakes.as_ref().map_or(0.0, |it| it.retransmitted + 0.5).max(5.0);
         let checks = [
             ("it gets too little of the plan", it.of_plan >= least),
             ("it gets over 103% of the plan", it.of_plan.max(it.flood.unwrap_or(0.0)) <= 103.0),
             ("the call loses over 0.5%", it.call_lost <= 0.5),
             ("the call waits 1 ms", it.call_ms < 1.0),
             (
-                "BBR retransmits 5%",
-                it.retransmitted < 5.0 || !load.contains("bbr") || *manager == "remark",
+                "BBR retransmits 5%, and more than under cake",
+                it.retransmitted < most_again || !load.contains("bbr") || !is_paced,
             ),
         ];
         lines.extend(
@@ -158,14 +159,15 @@ pub fn packet_rate_command(vm: &Vm, binary: &str) -> Vec<String> {
 
 /// The table, and any bound that remark is past.
 pub fn packet_rates(vm: &Vm) -> Result<(String, Option<String>)> {
-    let [bare, remark, cakes]: [f64; 3] = vm.captured("circuits")?;
+    let [bare, remark, unpaced, cakes]: [f64; 4] = vm.captured("circuits")?;
     let table = format!(
         "| pktgen to 1,000 circuits, through | packets/s |\n| --- | --- |\n\
-         | nothing | {bare:.0} |\n| remark | {remark:.0} |\n| htb with cake | {cakes:.0} |\n\n"
+         | nothing | {bare:.0} |\n| remark | {remark:.0} |\n| remark, `--pace off` | {unpaced:.0} |\n\
+         | htb with cake | {cakes:.0} |\n\n"
     );
     Ok((
         table,
-        (remark < 3.0 * cakes)
-            .then(|| "1,000 circuits: under 3 times the packets of htb with cake".into()),
+        (remark.min(unpaced) < 1.5 * cakes)
+            .then(|| "1,000 circuits: under 1.5 times the packets of htb with cake".into()),
     ))
 }

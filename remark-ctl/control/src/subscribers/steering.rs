@@ -4,29 +4,29 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use remark_common::rule::LEVEL_BITS;
-use remark_common::state::circuit::{Allowance, Circuit, CircuitTable, Tally};
+use remark_common::rule::Level;
+use remark_common::state::Speed;
+use remark_common::state::calendar::{BOOKED_SHARE, LINKS_CALENDAR};
+use remark_common::state::circuit::{Circuit, CircuitTable, Tally, Terms};
 use remark_types::canonical;
 use remark_types::units::Rate;
 
+use super::calendars::Calendars;
 use super::sharing::{Claim, Link, share, share_link};
 use super::table::{self, SubscriberTable};
 use crate::fair::{Inside, Sharing};
-use crate::link::Direction;
 use crate::sample::{Sample, probability_of};
 use crate::settings::Settings;
 
 const INTERVAL: Duration = Duration::from_millis(200);
 /// Rates are averages over about this many seconds.
 const MEMORY: f64 = 0.5;
-/// A circuit counts as busy until it has been silent for so many, which outlasts a timeout of TCP.
+/// A circuit counts as busy until it has been silent for this many seconds, which outlasts a timeout of TCP.
 const BUSY_SECONDS: f64 = 3.0;
-/// One that had a signal within so many, and uses the share of its rate that follows, wants more.
+/// A circuit wants more than it gets for this many seconds after it has had a queue, while it uses the share of
+/// its rate that follows.
 const GREEDY_SECONDS: f64 = 10.0;
 const GREEDY_SHARE: f64 = 0.6;
-/// A circuit whose rate falls to this part of what it was, and under what it sends, loses its credit.
-/// A full link lets it exceed the new rate by so little that the credit would last for seconds.
-const CUT: f32 = 0.9;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Totals {
@@ -50,8 +50,8 @@ pub struct CircuitUse {
     pub used: Use,
     /// In bytes per second.
     pub allowed: f64,
-    /// Its price · ln φ.
-    pub exponent: f64,
+    /// That of its flows in debt.
+    pub level: Level,
 }
 
 #[derive(Clone, Copy, Default)]
@@ -62,7 +62,8 @@ struct Followed {
     /// The bytes that have arrived, and passed, since the rates were last worked out.
     fresh: [u64; 2],
     rates: [f32; 2],
-    allowed: f32,
+    /// As in a [`Claim`], or its Max while no node above it is full.
+    share: f32,
     /// Copies from the table, which spare each round a cache miss for each circuit.
     node: Option<u32>,
     min: f32,
@@ -73,11 +74,23 @@ struct Followed {
     is_busy: bool,
 }
 
+impl Followed {
+    fn allowed(&self) -> f64 {
+        self.max.min(self.share).into()
+    }
+
+    fn terms(&self, calendars: &Calendars) -> Terms {
+        let [plan, share] = [self.max, self.share].map(|rate| Speed::new(rate.into()));
+        Terms { plan, share, calendar: calendars.of(self.node) }
+    }
+}
+
 pub struct Steering {
     pub table: SubscriberTable,
     pub inside: Inside,
     circuits: Vec<Followed>,
     nodes: Vec<Use>,
+    calendars: Calendars,
     /// Slots, in the order of their nodes.
     busy: Vec<u32>,
     /// In seconds.
@@ -116,17 +129,23 @@ impl Succession {
 }
 
 impl Steering {
-    /// Gives each circuit in `plane` its plan.
-    pub fn new(table: SubscriberTable, inside: Inside, plane: &mut dyn CircuitTable) -> Self {
+    /// Gives each circuit in `plane` its plan, and each calendar its capacity.
+    pub fn new(table: SubscriberTable, settings: &Settings, plane: &mut dyn CircuitTable) -> Self {
+        let inside = settings.fairness.inside;
+        Calendars::set_link(Link::new(settings.link.rate, settings, 0.0).capacity(), plane);
+        let calendars = Calendars::new(&table, inside, plane);
         let follow = |(circuit, slot): (&table::Circuit, u32)| {
             let plan = circuit.plans.of(inside);
             let [min, max] = [plan.min, plan.max].map(|rate| rate.bytes_per_second() as f32);
-            plane.allow(slot, Allowance::new(max.into()));
-            Followed { allowed: max, node: circuit.node, min, max, ..Followed::default() }
+            let followed =
+                Followed { share: max, node: circuit.node, min, max, ..Followed::default() };
+            plane.set_terms(slot, followed.terms(&calendars));
+            followed
         };
         Self {
             circuits: table.circuits.iter().zip(0..).map(follow).collect(),
             nodes: vec![Use::default(); table.nodes.len()],
+            calendars,
             table,
             inside,
             busy: Vec::new(),
@@ -136,7 +155,7 @@ impl Steering {
         }
     }
 
-    /// Takes over the rates and the debts of the busy circuits, before packets turn to `plane`. The totals
+    /// Takes over the rates and the queues of the busy circuits and nodes, before packets turn to `plane`. The totals
     /// follow by [`Self::inherit`], so this takes no time for a circuit that is idle.
     pub fn succeed(
         &mut self,
@@ -147,17 +166,30 @@ impl Steering {
         old.count(old_plane);
         (self.clock, self.waiting, self.unknown) = (old.clock, old.waiting, old.unknown);
         let totals = Totals::default();
-        for (node, heir) in old.nodes.iter().zip(&succession.nodes) {
-            heir.inspect(|heir| self.nodes[*heir as usize] = Use { totals, ..*node });
+        plane.write_calendar(LINKS_CALENDAR, old_plane.read_calendar(LINKS_CALENDAR));
+        for (place, (node, heir)) in (0..).zip(old.nodes.iter().zip(&succession.nodes)) {
+            let Some(heir) = *heir else { continue };
+            self.nodes[heir as usize] = Use { totals, ..*node };
+            let is_real = |it: &Self, node: u32| {
+                it.table.nodes[node as usize].capacities.of(it.inside).is_some()
+            };
+            if node.input > 0.0 && is_real(old, place) && is_real(self, heir) {
+                let (mut calendar, to) = (
+                    old_plane.read_calendar(old.calendars.of(Some(place))),
+                    self.calendars.of(Some(heir)),
+                );
+                calendar.capacity = plane.read_calendar(to).capacity;
+                plane.write_calendar(to, calendar);
+            }
         }
         for &old_slot in &old.busy {
             let Some(slot) = succession.circuits[old_slot as usize] else { continue };
             let (was, now) = (&old.circuits[old_slot as usize], &mut self.circuits[slot as usize]);
-            let (record, allowed) = (old_plane.read(old_slot), was.allowed.min(now.allowed));
-            let Followed { node, min, max, .. } = *now;
-            *now = Followed { totals, seen: counts_of(&record), allowed, node, min, max, ..*was };
+            let (record, Followed { node, min, max, .. }) = (old_plane.read(old_slot), *now);
+            let share = if was.share == was.max { max } else { was.share };
+            *now = Followed { totals, seen: counts_of(&record), share, node, min, max, ..*was };
             plane.write(slot, record);
-            plane.allow(slot, Allowance::new(allowed.into()));
+            plane.set_terms(slot, now.terms(&self.calendars));
             self.busy.push(slot);
         }
     }
@@ -191,9 +223,9 @@ impl Steering {
         if self.waiting.0 >= INTERVAL {
             self.count(plane);
             self.measure();
-            let is_crossed = settings.direction == Some(Direction::Download);
-            let link = Link { rate: rate.bytes_per_second(), unknown: self.unknown, is_crossed };
-            self.allot(link, settings.fairness.sharing, plane);
+            let link = Link::new(rate, settings, self.unknown);
+            Calendars::set_link(link.capacity(), plane);
+            self.allot(&link, settings.fairness.sharing, plane);
         }
     }
 
@@ -207,7 +239,11 @@ impl Steering {
             }
         });
         // In this order, a batch that goes to its circuit meanwhile is missed once, and never counted twice.
-        let counts: Vec<_> = self.busy.iter().map(|slot| counts_of(&plane.read(*slot))).collect();
+        let read = |slot: &u32| {
+            let record = plane.read(*slot);
+            (counts_of(&record), record.is_backlogged())
+        };
+        let counts: Vec<_> = self.busy.iter().map(read).collect();
         let mut batched = HashMap::<u32, Counts>::new();
         plane.batches(&mut |batch| {
             if batch.arrived != 0 {
@@ -215,7 +251,7 @@ impl Steering {
                 *sum = plus(*sum, (Tally(batch.arrived), Tally(batch.dropped), batch.marked));
             }
         });
-        for (place, counts) in counts.into_iter().enumerate() {
+        for (place, (counts, is_backlogged)) in counts.into_iter().enumerate() {
             let slot = self.busy[place];
             let now = plus(counts, batched.get(&slot).copied().unwrap_or_default());
             let circuit = &mut self.circuits[slot as usize];
@@ -231,7 +267,7 @@ impl Steering {
                 circuit.fresh[0] + bytes,
                 (circuit.fresh[1] + bytes).saturating_sub(dropped_bytes),
             ];
-            if marked + dropped > 0 {
+            if marked + dropped > 0 || is_backlogged && packets > 0 {
                 circuit.greedy_until = self.clock + GREEDY_SECONDS;
             }
             self.add(slot, Totals { packets, bytes, marked, dropped });
@@ -278,7 +314,7 @@ impl Steering {
     }
 
     /// From the leaves up, so that each node shares only what those under it let through.
-    fn allot(&mut self, link: Link, sharing: Sharing, plane: &mut dyn CircuitTable) {
+    fn allot(&mut self, link: &Link, sharing: Sharing, plane: &mut dyn CircuitTable) {
         let (table, inside) = (&*self.table, self.inside);
         let node_of = |slot: &u32| self.circuits[*slot as usize].node;
         self.busy.sort_by_cached_key(node_of);
@@ -288,35 +324,34 @@ impl Steering {
         let claim = |&slot: &u32| {
             let circuit = &self.circuits[slot as usize];
             let (passed, max) = (f64::from(circuit.rates[1]), f64::from(circuit.max));
-            let is_greedy = self.clock < circuit.greedy_until
-                && passed >= GREEDY_SHARE * f64::from(circuit.allowed);
+            let is_greedy =
+                self.clock < circuit.greedy_until && passed >= GREEDY_SHARE * circuit.allowed();
             Claim {
                 min: circuit.min.into(),
                 weight: equal_weight.unwrap_or(max),
                 demand: if is_greedy { max } else { passed },
-                allowed: max,
+                max,
+                share: f64::INFINITY,
             }
         };
         let mut claims: Vec<_> = self.busy.iter().map(claim).collect();
+        let booked_share = if link.is_paced { BOOKED_SHARE } else { 1.0 };
         let start = |node: u32| self.busy.partition_point(|slot| node_of(slot) < Some(node));
         for (place, (node, used)) in table.nodes.iter().zip(&mut self.nodes).enumerate().rev() {
             used.is_limited =
                 node.capacities.of(inside).filter(|_| used.input > 0.0).is_some_and(|capacity| {
                     let under = &mut claims[start(place as u32)..start(node.end)];
-                    share(under, capacity.bytes_per_second())
+                    share(under, booked_share * capacity.bytes_per_second())
                 });
         }
         let load = |slot: &u32| self.circuits[*slot as usize].rates.map(f64::from);
         share_link(&mut claims, &self.busy.iter().map(load).collect::<Vec<_>>(), link);
         for (&slot, claim) in self.busy.iter().zip(claims) {
             let circuit = &mut self.circuits[slot as usize];
-            let allowed = if circuit.rates[0] == 0.0 { circuit.max.into() } else { claim.allowed };
-            let before = std::mem::replace(&mut circuit.allowed, allowed as f32);
-            if before != allowed as f32 {
-                plane.allow(slot, Allowance::new(allowed));
-            }
-            if circuit.allowed < CUT * before && circuit.rates[1] > circuit.allowed {
-                plane.set_ledger(slot, plane.read(slot).ledger_without_credit());
+            let is_free = circuit.rates[0] == 0.0 || claim.share.is_infinite();
+            let share = if is_free { circuit.max } else { claim.share as f32 };
+            if std::mem::replace(&mut circuit.share, share) != share {
+                plane.set_terms(slot, circuit.terms(&self.calendars));
             }
         }
     }
@@ -334,17 +369,16 @@ impl Steering {
     pub fn circuit(&self, slot: u32, plane: &dyn CircuitTable) -> CircuitUse {
         let circuit = &self.circuits[slot as usize];
         let max = self.table.circuits[slot as usize].plans.of(self.inside).max.bytes_per_second();
-        // A debt is paid off only when the next packet comes.
-        let is_current = circuit.is_busy && self.clock - circuit.heard_at <= 2.0 * MEMORY;
-        let excess = if is_current { plane.read(slot).excess() } else { 0 };
+        // A level changes only with a packet in debt.
+        let record = (circuit.is_busy && self.clock - circuit.heard_at <= 2.0 * MEMORY)
+            .then(|| plane.read(slot));
+        let is_limited = circuit.share < circuit.max;
         CircuitUse {
-            used: Use {
-                totals: circuit.totals,
-                input: self.input(slot),
-                is_limited: circuit.allowed < max as f32,
-            },
-            allowed: if circuit.allowed < max as f32 { circuit.allowed.into() } else { max },
-            exponent: (f64::from(excess) / f64::from(1 << LEVEL_BITS)).powi(2),
+            used: Use { totals: circuit.totals, input: self.input(slot), is_limited },
+            allowed: if is_limited { circuit.allowed() } else { max },
+            level: record
+                .filter(|_| self.clock < circuit.greedy_until)
+                .map_or(Level::FREE, |it| it.level),
         }
     }
 

@@ -58,7 +58,9 @@ impl Backlog {
         device: &QueueDevice,
         netlink: &mut Netlink,
     ) -> Result<()> {
-        if settings.link.queue == Queue::Virtual && settings.handling.hook == Hook::Egress {
+        if settings.link.queue == Queue::Virtual
+            && (settings.handling.hook == Hook::Egress || device.is_ifb)
+        {
             self.read(settings, device, netlink)?;
         }
         let is_there = self.qdiscs.root().is_some_and(Qdisc::is_remarks_shaper);
@@ -90,7 +92,9 @@ impl Backlog {
         self.qdiscs.root().filter(|root| match settings.link.queue {
             Queue::Shape => !root.is_remarks_shaper(),
             Queue::Existing => root.kind == "noqueue",
-            Queue::Virtual => false,
+            Queue::Virtual => {
+                settings.handling.pace && root.is_configured() && !self.qdiscs.has_fq()
+            }
         })
     }
 
@@ -106,8 +110,8 @@ impl Backlog {
         is_due.then(|| self.read(settings, device, netlink)).transpose()
     }
 
-    pub fn has_shaper(&self) -> bool {
-        self.shaping.as_ref().is_some_and(Shaping::is_set)
+    pub fn lacks_shaper(&self) -> bool {
+        self.shaping.as_ref().is_some_and(|it| !it.is_set())
     }
 
     fn read(

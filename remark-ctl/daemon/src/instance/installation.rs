@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use remark_common::params::Features;
 use remark_control::{Controller, Direction, Queue, QueueReading, Settings};
 use remark_linux::bpf::{Attachment, CircuitMaps, Pipeline, Variant};
@@ -12,6 +12,7 @@ use tracing::{error, warn};
 
 use super::backlog::Backlog;
 use super::firewall::Obstacle;
+use super::pacer::Pacer;
 use super::ports::Ports;
 use super::redirect::Redirect;
 use super::sentry::Sentry;
@@ -27,8 +28,10 @@ pub struct Installation {
     netlink: Netlink,
     watch: Watch,
     role: FilterRole,
-    /// For a download with a real queue.
+    /// For a download with a real queue. It stays once some settings have needed it.
     redirect: Option<Redirect>,
+    pacer: Option<Pacer>,
+    sentry: Sentry,
     attachment: Option<Attachment>,
     /// Stays once some settings have needed it; under other settings it does nothing.
     reverse: Option<Attachment>,
@@ -50,17 +53,6 @@ fn cannot_clear(interface: &Interface) -> String {
     format!("cannot remove remark's qdisc or filter from {}", interface.name)
 }
 
-/// Any other qdisc takes no notice of a packet's time of departure.
-pub fn require_fq(settings: &Settings, interface: &Interface) -> Result<()> {
-    let name = &interface.name;
-    ensure!(
-        !settings.handling.pace
-            || Netlink::open()?.qdiscs(interface.index)?.iter().any(|it| it.kind == "fq"),
-        "--pace needs an fq qdisc on {name}, as from `tc qdisc replace dev {name} root fq limit 1000000 flow_limit 10000 orphan_mask 65535`"
-    );
-    Ok(())
-}
-
 /// What the pipeline must be loaded with to run `settings` on `interface`.
 pub fn features(settings: &Settings, interface: &Interface) -> Features {
     Controller::features_for(settings, interface.framing(settings.handling.hook))
@@ -80,7 +72,7 @@ impl Installation {
         let is_shaped = settings.link.queue == Queue::Shape;
         let lane_filter = is_shaped.then(|| pipeline.lane_filter()).transpose()?;
         let (backlog, ports) = (Backlog::new(lane_filter.map(Shaping::new)), Ports::default());
-        let mut this = Self {
+        Ok(Self {
             interface,
             backlog,
             ports,
@@ -89,16 +81,12 @@ impl Installation {
             watch,
             role: if is_download { FilterRole::DownloadsProgram } else { FilterRole::Program },
             redirect: None,
+            pacer: None,
+            sentry: sentry.clone(),
             attachment: None,
             reverse: None,
             is_gone: false,
-        };
-        if is_download && is_shaped {
-            this.redirect =
-                Some(Redirect::new(pipeline, sentry, &this.interface, &mut this.netlink)?);
-            this.tend_redirect(settings)?;
-        }
-        Ok(this)
+        })
     }
 
     pub fn is_gone(&self) -> bool {
@@ -112,6 +100,25 @@ impl Installation {
 
     /// Gives the interface the programs and the queue that `settings` need.
     pub fn equip(&mut self, settings: &Settings, pipeline: &mut Pipeline) -> Result<()> {
+        if settings.handling.pace && settings.link.queue == Queue::Virtual && self.pacer.is_none() {
+            let filter = settings.needs_ifb().then(|| pipeline.departure_filter()).transpose()?;
+            self.pacer = Some(Pacer::new(filter));
+        }
+        if settings.needs_ifb() && self.redirect.is_none() {
+            // The shaper has one lock anyway. Circuits have an fq for each CPU.
+            let queues = if self.pacer.is_some() {
+                std::thread::available_parallelism()?.get() as u32
+            } else {
+                1
+            };
+            self.redirect = Some(Redirect::new(
+                pipeline,
+                &self.sentry,
+                (&self.interface, queues),
+                &mut self.netlink,
+            )?);
+        }
+        self.tend_queue(settings)?;
         self.shape(settings)?;
         self.attach_programs(settings, pipeline)
     }
@@ -130,9 +137,14 @@ impl Installation {
     /// The queue, if there is a real one and it is time to read it.
     pub fn measure(&mut self, settings: &Settings) -> Result<Option<QueueReading>> {
         if self.redirect.as_ref().is_some_and(Redirect::has_news) {
-            self.tend_redirect(settings)?;
+            self.tend_queue(settings)?;
         }
         self.backlog.measure(settings, &self.queue_device(settings), &mut self.netlink)
+    }
+
+    /// Whether an fq holds packets until their times. Where remark keeps none, that is an operator's.
+    pub fn has_fq(&self) -> bool {
+        self.pacer.as_ref().is_none_or(|it| it.holds)
     }
 
     /// What keeps the download from its shaper.
@@ -169,7 +181,7 @@ impl Installation {
             warn!("remark's filter on {} was removed; putting it back", self.interface.name);
             self.go_first(settings, pipeline)?;
         }
-        self.tend_redirect(settings)?;
+        self.tend_queue(settings)?;
         self.backlog.refresh(settings, &self.queue_device(settings), &mut self.netlink)
     }
 
@@ -203,17 +215,27 @@ impl Installation {
     fn queue_device(&self, settings: &Settings) -> QueueDevice {
         let device = self.redirect.as_ref().map_or(&self.interface, |redirect| &redirect.ifb);
         let framing = self.interface.framing(settings.handling.hook);
-        QueueDevice { index: device.index, name: device.name.clone(), framing }
+        QueueDevice {
+            index: device.index,
+            name: device.name.clone(),
+            is_ifb: self.redirect.is_some(),
+            framing,
+        }
     }
 
     /// After a failure packets go straight on, and the next reading tries again.
-    fn tend_redirect(&mut self, settings: &Settings) -> Result<()> {
-        let Some(redirect) = &mut self.redirect else { return Ok(()) };
-        if redirect.tend(&self.interface, &mut self.netlink)? {
-            self.backlog.forget_shaper();
+    fn tend_queue(&mut self, settings: &Settings) -> Result<()> {
+        if let Some(redirect) = &mut self.redirect {
+            if redirect.tend(&self.interface, &mut self.netlink)? {
+                self.backlog.forget_shaper();
+            }
+            if self.backlog.lacks_shaper() {
+                self.shape(settings)?;
+            }
         }
-        if !self.backlog.has_shaper() {
-            self.shape(settings)?;
+        if let Some(pacer) = &mut self.pacer {
+            let device = self.redirect.as_ref().map_or(&self.interface, |redirect| &redirect.ifb);
+            pacer.tend(device, &mut self.netlink)?;
         }
         self.redirect.as_mut().map_or(Ok(()), |it| it.steer(&self.interface, &mut self.netlink))
     }

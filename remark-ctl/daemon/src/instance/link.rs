@@ -13,7 +13,7 @@ use remark_types::{Hook, UsageError};
 use tracing::{info, warn};
 
 use super::firewall::hidden_subscribers;
-use super::installation::{Installation, features, require_fq};
+use super::installation::{Installation, features};
 use super::nat::Nat;
 use super::sentry::Sentry;
 use super::survey::{Reason, Survey, survey};
@@ -61,8 +61,8 @@ impl LoadedLink {
         survey: Survey,
     ) -> Result<Self> {
         let nat = Nat::default();
-        let settings = nat.resolve(&survey.found.overridden_by(given))?;
-        require_fq(&settings, interface)?;
+        let settings = nat.resolve(&survey.complete(given))?;
+        survey.require_fq(&settings, interface)?;
         let table = Table::of(&settings, None)?;
         let circuits = table.as_ref().map(|table| table.maps.clone());
         let variant = Variant { features: features(&settings, interface), circuits };
@@ -115,7 +115,7 @@ impl InstalledLink {
         // A NIC reports no speed until it has a carrier again.
         let rate = given.rate.or_else(|| interface.speed()).or(self.survey.found.rate);
         self.survey = survey(&Options { rate, ..given.clone() }, &interface, &mut netlink)?;
-        let settings = self.nat.resolve(&self.survey.found.overridden_by(given))?;
+        let settings = self.nat.resolve(&self.survey.complete(given))?;
         let mut installation =
             Installation::open(interface, netlink, &settings, &mut self.pipeline, sentry)?;
         installation.circuits = self.installation.circuits.clone();
@@ -134,9 +134,15 @@ impl InstalledLink {
         let is_unusual = matches!(reason, Reason::NoIfb | Reason::FastAndMultiQueue);
         let obstacle = self.installation.obstacle().map(ToString::to_string);
         let hidden = hidden_subscribers(&self.settings, self.interface()).ok().flatten();
-        [is_unusual.then(|| reason.to_string()), self.nat.notice(given), obstacle, hidden]
-            .into_iter()
-            .flatten()
+        [
+            is_unusual.then(|| reason.to_string()),
+            self.nat.notice(given),
+            obstacle,
+            hidden,
+            self.survey.notice_of_pacing(given),
+        ]
+        .into_iter()
+        .flatten()
     }
 
     pub fn is_attached(&self) -> bool {
@@ -163,6 +169,7 @@ impl InstalledLink {
             interface: self.interface().clone(),
             program_id: self.program_id,
             queue: if is_kept_away { Queue::Virtual } else { self.settings.link.queue },
+            can_pace: !is_kept_away && self.installation.has_fq(),
             wrong_qdisc: backlog.wrong_qdisc(&self.settings).cloned(),
             is_stalled: backlog.is_stalled(),
         }
@@ -252,7 +259,7 @@ impl InstalledLink {
 
     /// The settings that the `given` ones come to here, unless a running link cannot change to them.
     pub fn resolve(&self, given: &Options) -> Result<Settings> {
-        let (old, new) = (&self.settings, self.survey.found.overridden_by(given));
+        let (old, new) = (&self.settings, self.survey.complete(given));
         ensure!(
             (new.hook(), new.queue()) == (old.handling.hook, old.link.queue),
             UsageError(format!(
@@ -266,7 +273,7 @@ impl InstalledLink {
         );
         let new = self.nat.resolve(&new)?;
         if self.is_attached() {
-            require_fq(&new, self.interface())?;
+            self.survey.require_fq(&new, self.interface())?;
         }
         Ok(new)
     }

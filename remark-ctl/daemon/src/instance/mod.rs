@@ -8,6 +8,7 @@ pub mod firewall;
 mod installation;
 mod link;
 mod nat;
+mod pacer;
 mod ports;
 mod redirect;
 mod sentry;
@@ -15,7 +16,7 @@ mod shaping;
 mod survey;
 
 pub use directions::{Instance, Presence};
-pub use installation::{clear, require_fq};
+pub use installation::clear;
 pub use nat::Nat;
 pub use sentry::Sentry;
-pub use survey::{Reason, Survey, survey};
+pub use survey::{Reason, survey};

@@ -29,16 +29,16 @@ pub struct Redirect {
 }
 
 impl Redirect {
-    /// Makes the device. No packet goes through it before [`Self::steer`].
+    /// Makes the device, with so many `queues`. No packet goes through it before [`Self::steer`].
     pub fn new(
         pipeline: &mut Pipeline,
         sentry: &Sentry,
-        served: &Interface,
+        (served, queues): (&Interface, u32),
         netlink: &mut Netlink,
     ) -> Result<Self> {
         let (gate, switch) = pipeline.gate()?;
         sentry.guard(switch);
-        let ((ifb, watch), sentry) = (make_device(served, netlink)?, sentry.clone());
+        let ((ifb, watch), sentry) = (make_device(served, queues, netlink)?, sentry.clone());
         Ok(Self { ifb, obstacle: None, watch, gate, sentry, in_ruleset: None, filter_to: None })
     }
 
@@ -50,7 +50,7 @@ impl Redirect {
     pub fn tend(&mut self, served: &Interface, netlink: &mut Netlink) -> Result<bool> {
         let Some(current) = netlink.interface_at(self.ifb.index)? else {
             warn!("{}, the download's ifb device, was deleted; making it again", self.ifb.name);
-            (self.ifb, self.watch) = make_device(served, netlink)?;
+            (self.ifb, self.watch) = make_device(served, self.ifb.transmit_queues, netlink)?;
             return Ok(true);
         };
         self.ifb = current;
@@ -108,8 +108,12 @@ impl Redirect {
     }
 }
 
-fn make_device(served: &Interface, netlink: &mut Netlink) -> Result<(Interface, Watch)> {
-    let ifb = netlink.add_ifb(served.index)?;
+fn make_device(
+    served: &Interface,
+    queues: u32,
+    netlink: &mut Netlink,
+) -> Result<(Interface, Watch)> {
+    let ifb = netlink.add_ifb(served.index, queues)?;
     let watch = Watch::open(ifb.index).context("cannot listen for changes of the ifb device")?;
     Ok((ifb, watch))
 }

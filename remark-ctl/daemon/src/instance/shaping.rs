@@ -18,6 +18,7 @@ const PATIENCE: Duration = Duration::from_millis(300);
 pub struct QueueDevice {
     pub index: u32,
     pub name: String,
+    pub is_ifb: bool,
     /// Always that of the interface.
     pub framing: Framing,
 }

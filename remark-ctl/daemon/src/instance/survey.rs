@@ -1,13 +1,16 @@
-//! The settings that depend on the interface: its rate and its queue.
+//! The settings that depend on the interface: its rate, its queue, and whether circuits are paced.
 
 use std::fmt;
 
 use anyhow::{Result, bail, ensure};
-use remark_control::{Direction, Queue};
-use remark_linux::link::{Interface, Netlink, Qdisc};
+use remark_control::{Direction, Queue, Settings};
+use remark_linux::link::{Interface, Netlink};
 use remark_settings::Options;
+use remark_settings::values::Switch;
 use remark_types::units::Rate;
 use remark_types::{Hook, UsageError};
+
+use super::pacer::Hindrance;
 
 /// From here on one core cannot keep up, so several would wait for the shaper's one lock.
 const FAST: Rate = Rate::from_bits_per_second(10_000_000_000);
@@ -16,6 +19,52 @@ pub struct Survey {
     /// The given settings lie over these.
     pub found: Options,
     pub reason: Reason,
+    /// What would keep remark from adding an fq qdisc.
+    hindrance: Option<Hindrance>,
+}
+
+impl Survey {
+    /// The `given` settings, with what they leave to the interface.
+    pub fn complete(&self, given: &Options) -> Options {
+        let options = self.found.overridden_by(given);
+        // At egress `--pace` is an order, which `require_fq` checks. It can use an operator's fq.
+        let is_ordered =
+            given.pace == Some(Switch::On) && given.direction != Some(Direction::Download);
+        let is_on = is_ordered || self.wants_pace(given) && self.hindrance.is_none();
+        Options { pace: Some(if is_on { Switch::On } else { Switch::Off }), ..options }
+    }
+
+    fn wants_pace(&self, given: &Options) -> bool {
+        given.has_subscribers()
+            && given.can_queue()
+            && self.found.queue == Some(Queue::Virtual)
+            && given.pace.map_or(given.queue.is_none(), |pace| pace == Switch::On)
+    }
+
+    /// Says why circuits are not paced, if the `given` settings would have them be.
+    pub fn notice_of_pacing(&self, given: &Options) -> Option<String> {
+        let is_missed = self.wants_pace(given) && self.complete(given).pace == Some(Switch::Off);
+        self.hindrance.as_ref().filter(|_| is_missed).map(Hindrance::notice)
+    }
+
+    /// Fails if packets are to wait at egress, and there is no fq and remark cannot add one. Any other qdisc takes
+    /// no notice of their times.
+    pub fn require_fq(&self, settings: &Settings, interface: &Interface) -> Result<()> {
+        if !settings.handling.pace || settings.handling.hook != Hook::Egress {
+            return Ok(());
+        }
+        let cause = match &self.hindrance {
+            Some(hindrance) => hindrance.to_string(),
+            None if settings.link.queue == Queue::Virtual => return Ok(()),
+            None => format!("remark adds none under --queue {}", settings.link.queue),
+        };
+        ensure!(
+            Netlink::open()?.qdiscs(interface.index)?.has_fq(),
+            "--pace needs an fq qdisc on {}, but {cause}",
+            interface.name
+        );
+        Ok(())
+    }
 }
 
 /// Why the queue is the one that it is.
@@ -36,7 +85,7 @@ impl fmt::Display for Reason {
         out.write_str(match self {
             Self::Given => "the queue is as given",
             Self::Arriving => "a virtual queue, since this hook has no qdisc after it",
-            Self::Subscribers => "a virtual queue, so that circuits share no lock",
+            Self::Subscribers => "no shaper, so that circuits share no lock",
             Self::Download => super::redirect::ON_IFB,
             Self::NoIfb => super::redirect::NO_IFB,
             Self::OperatorsQdisc => "the existing queue, since someone configured its qdisc",
@@ -73,8 +122,14 @@ pub fn survey(given: &Options, interface: &Interface, netlink: &mut Netlink) -> 
     } else {
         by_qdiscs(given, rate, interface, netlink)?
     };
+    let hindrance = match given.direction {
+        // Asking for a module loads it, so that is not done where nothing could be paced.
+        _ if queue == Queue::Shape || !given.can_queue() => None,
+        Some(Direction::Download) => Hindrance::of_download(netlink),
+        _ => Hindrance::at_egress(&netlink.qdiscs(interface.index)?, netlink),
+    };
     let (rate, hook, queue) = (Some(rate), Some(given.hook()), Some(queue));
-    Ok(Survey { found: Options { rate, hook, queue, ..Options::default() }, reason })
+    Ok(Survey { found: Options { rate, hook, queue, ..Options::default() }, reason, hindrance })
 }
 
 fn for_download(given: &Options, netlink: &mut Netlink) -> Result<(Queue, Reason)> {
@@ -89,7 +144,6 @@ fn for_download(given: &Options, netlink: &mut Netlink) -> Result<(Queue, Reason
     })
 }
 
-/// A shaper that a killed instance left counts as the default qdisc that it stands in for.
 fn by_qdiscs(
     given: &Options,
     rate: Rate,
@@ -98,15 +152,15 @@ fn by_qdiscs(
 ) -> Result<(Queue, Reason)> {
     let (name, qdiscs) = (&interface.name, netlink.qdiscs(interface.index)?);
     let root = qdiscs.root();
-    if let Some(qdisc) = root.filter(|root| root.is_remarks() && !root.is_remarks_shaper()) {
+    if let Some(qdisc) = root
+        .filter(|root| root.is_remarks() && !root.is_remarks_shaper() && !root.is_remarks_pacer())
+    {
         bail!(
             "{name} has a qdisc ({qdisc}) that another version of remark left: clear it with \
              `remark-ctl detach {name}`"
         );
     }
-    let left_over = root.is_some_and(Qdisc::is_remarks_shaper);
-    let operators = qdiscs.iter().find(|qdisc| qdisc.is_configured() && !left_over);
-    Ok(match (given.queue, operators) {
+    Ok(match (given.queue, qdiscs.operators()) {
         (Some(Queue::Shape), Some(qdisc)) => bail!(
             "{name} has a qdisc that someone configured ({}), which remark will not replace: use \
              --queue existing, or remove it with `tc qdisc del dev {name} root`",

@@ -138,6 +138,13 @@ impl Page<'_> {
             let help = "The rate under which a flow or a host has no price.";
             self.add_one("fair_rate_bytes_per_second", help, rate as f64 / 8.0)?;
         }
+        if status.subscribers.is_some() {
+            self.add_one(
+                "paced",
+                "1 while the packets of circuits wait for their times.",
+                status.paced.into(),
+            )?;
+        }
         for (name, help, value) in TRAFFIC {
             let values = status.traffic().map(|(kind, it)| ([kind.into()], value(&it)));
             self.add(name, help, ["traffic"], values.into_iter())?;

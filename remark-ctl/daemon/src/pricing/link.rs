@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use remark_common::state::Counters;
 use remark_control::{
-    Controller, Inside, Queue, QueueReading, Sample, Settings, VirtualQueue, Waste,
+    Controller, Direction, Inside, Queue, QueueReading, Sample, Settings, VirtualQueue, Waste,
 };
 use remark_linux::bpf::Controls;
 use remark_linux::link::{Carried, Interface, Qdisc};
@@ -29,6 +29,8 @@ pub struct Sight {
     pub program_id: u32,
     /// The one that packets meet, which for a download can be virtual though a shaper was asked for.
     pub queue: Queue,
+    /// Packets meet an fq. Without one, circuits have virtual queues though `--pace` was asked for.
+    pub can_pace: bool,
     /// The root qdisc, if it is not one that the settings can work with.
     pub wrong_qdisc: Option<Qdisc>,
     pub is_stalled: bool,
@@ -54,6 +56,8 @@ pub struct PricedLink {
     pub(super) sight: Sight,
     /// As given. For a download the controller's settings have less, by the `waste`.
     pub(super) rate: Rate,
+    /// As given too.
+    pace: bool,
     waste: Waste,
     pub circuits: Circuits,
     flow_key: u64,
@@ -84,7 +88,8 @@ impl PricedLink {
             accounts: Accounts::default().for_classes(&settings.classes, &controls.tables)?,
             controls,
             rate: settings.link.rate,
-            controller: Controller::new(with_queue(settings, sight.queue)),
+            pace: settings.handling.pace,
+            controller: Controller::new(as_met(settings, &sight)),
             sight,
             waste: Waste::default(),
             circuits: Circuits { current: table, generation: 0 },
@@ -103,8 +108,9 @@ impl PricedLink {
 
     /// For the interface that has taken the place of a deleted one. Only the totals go on.
     pub fn start_over(&mut self, settings: Settings, sight: Sight) {
-        (self.rate, self.waste) = (settings.link.rate, Waste::default());
-        self.controller = Controller::new(with_queue(settings, sight.queue));
+        (self.rate, self.pace, self.waste) =
+            (settings.link.rate, settings.handling.pace, Waste::default());
+        self.controller = Controller::new(as_met(settings, &sight));
         (self.sight, self.computed) = (sight, VirtualQueue::default());
     }
 
@@ -167,7 +173,8 @@ impl PricedLink {
         if self.circuits.current.is_none() {
             self.unmatched_at = Some(self.counters.packets + PACKETS_OF_NO_CIRCUIT);
         }
-        self.controller.retune(with_queue(new.settings, sight.queue));
+        self.pace = new.settings.handling.pace;
+        self.controller.retune(as_met(new.settings, &sight));
         (self.accounts, self.sight) = (new.accounts, sight);
         is_other.then(|| self.circuits.replace(table))?
     }
@@ -178,9 +185,14 @@ impl PricedLink {
         self.controls.publish(params, self.controller.new_tables())
     }
 
-    pub fn see(&mut self, sight: Sight) {
-        if sight.queue != self.sight.queue {
-            self.controller.retune(with_queue(self.settings().clone(), sight.queue));
+    pub fn see(&mut self, mut sight: Sight) {
+        // Another program can take packets before they reach the ifb device, and then none would wait.
+        sight.can_pace &= !(self.settings().direction == Some(Direction::Download)
+            && self.logged.contains(&ProblemKind::Bypassed));
+        if (sight.queue, sight.can_pace) != (self.sight.queue, self.sight.can_pace) {
+            let mut settings = self.settings().clone();
+            settings.handling.pace = self.pace;
+            self.controller.retune(as_met(settings, &sight));
             self.monitor.forget_rates();
         }
         self.sight = sight;
@@ -246,7 +258,9 @@ impl PricedLink {
     }
 }
 
-fn with_queue(mut settings: Settings, queue: Queue) -> Settings {
-    settings.link.queue = queue;
+/// With the queues that packets really meet.
+fn as_met(mut settings: Settings, sight: &Sight) -> Settings {
+    settings.link.queue = sight.queue;
+    settings.handling.pace &= sight.can_pace;
     settings
 }

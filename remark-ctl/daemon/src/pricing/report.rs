@@ -74,6 +74,7 @@ impl PricedLink {
             l4s_traffic,
             classic_traffic,
             subscribers: settings.subscribers.as_ref().map(|table| table.circuits.len()),
+            paced: settings.handling.pace,
             unknown_bps: (self.circuits.current.as_ref())
                 .map(|it| (it.steering.unknown.max(0.0) * 8.0) as u64),
             classes: settings

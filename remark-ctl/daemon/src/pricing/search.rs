@@ -120,15 +120,15 @@ fn read(board: &Board, generation: u64, are_nodes: bool, places: &[u32]) -> Opti
 fn usage(link: &PricedLink, inside: Inside, is_node: bool, place: u32) -> Option<Usage> {
     let bits = |bytes_per_second: f64| (bytes_per_second * 8.0).round() as u64;
     let table = link.circuits.current.as_ref().filter(|it| it.steering.inside == inside)?;
-    let (steering, ln_phi) = (&table.steering, link.settings().pricing.phi.ln());
+    let steering = &table.steering;
     let (plan, Use { totals, input, is_limited }, circuit) = if is_node {
         (steering.table.nodes[place as usize].capacities.of(inside), steering.node(place), None)
     } else {
-        let CircuitUse { used, allowed, exponent } = steering.circuit(place, &&*table.maps);
+        let CircuitUse { used, allowed, level } = steering.circuit(place, &&*table.maps);
         (
             Some(steering.table.circuits[place as usize].plans.of(inside).max),
             used,
-            Some((allowed, exponent)),
+            Some((allowed, level)),
         )
     };
     Some(Usage {
@@ -136,7 +136,7 @@ fn usage(link: &PricedLink, inside: Inside, is_node: bool, place: u32) -> Option
         input_bps: bits(input),
         limited: is_limited,
         allowed_bps: circuit.map(|(allowed, _)| bits(allowed)),
-        price: circuit.map(|(_, exponent)| exponent / ln_phi),
+        price: circuit.map(|(_, level)| link.controller.price_at_level(level.fixed())),
         packets: totals.packets,
         bytes: totals.bytes,
         marked: totals.marked,

@@ -8,7 +8,7 @@ use remark_common::params::{Features, Flags, Params};
 use remark_common::runtime::Verdict;
 use remark_common::state::Counters;
 use remark_common::state::circuit::CircuitTable;
-use remark_control::subscribers::{Steering, Totals};
+use remark_control::subscribers::{Calendars, Steering, Totals};
 use remark_linux::bpf::{CircuitMaps, DataPlane, Variant};
 use remark_linux::cpu::{allowed_cpus, pin_to};
 use remark_types::Hook;
@@ -40,50 +40,59 @@ fn agree_at(hook: Hook, shortest: usize) {
     let mut kernel = DataPlane::load(hook, Features::NONE, 0).unwrap();
     let (user, mut of_circuits) = (RefCell::new(Setup::new(0).plane(SEED)), Totals::default());
     kernel.controls.reset_cpus(|| SEED).unwrap();
+    let mut elapsed_ns = 0;
     for number in 0..Setup::COUNT {
         let setup = Setup::new(number);
-        // Each setup comes a span later, so that the flows' spans end.
-        let issued_ns = setup.params.issued_ns + number as u64 * 100_000_000;
-        let params = Params { issued_ns, ..setup.params };
-        let (table, inside) = (setup.settings.subscribers.as_ref(), setup.settings.fairness.inside);
-        let circuits =
-            table.map(|it| Arc::new(CircuitMaps::create(&it.ranges, it.circuits.len()).unwrap()));
+        let params = setup.params;
+        let table = setup.settings.subscribers.as_ref();
+        let circuits = table.map(|it| {
+            Arc::new(
+                CircuitMaps::create(&it.ranges, it.circuits.len(), Calendars::count(it)).unwrap(),
+            )
+        });
         let steering = table
             .zip(circuits.as_deref())
-            .map(|(table, mut maps)| Steering::new(table.clone(), inside, &mut maps));
+            .map(|(table, mut maps)| Steering::new(table.clone(), &setup.settings, &mut maps));
         setup.give_circuits(&mut user.borrow_mut());
         // The counts below show that a change of features keeps the totals.
         kernel
             .pipeline
             .switch(Variant { features: params.features(), circuits: circuits.clone() }, &mut None)
             .unwrap();
-        kernel.controls.publish_as_is(params, Some(setup.tables.clone())).unwrap();
-        user.borrow_mut().publish(params, Some(setup.tables.clone()));
-        let agree = |mut frame: Vec<u8>| {
-            frame.resize(frame.len().max(shortest), 0);
-            // A circuit's debt is measured in units of 16 kB, which takes some hundred frames.
-            for mut frame in vec![frame; if table.is_some() { 12 } else { 1 }] {
-                let (passed, length) = (kernel.run_once(&frame).unwrap(), frame.len() as u32);
-                let (user, copy) = (&mut user.borrow_mut(), Frame { bytes: &mut frame, length });
-                let Decision { verdict, .. } = if hook == Hook::Xdp {
-                    user.pass_before::<false>(copy)
-                } else {
-                    user.pass(copy)
-                };
-                prop_assert_eq!(passed, (verdict != Verdict::Drop).then_some(frame));
-            }
-            Ok(())
-        };
-        let frames = any_frame(!params.flags.has(Flags::NO_ETHERNET));
-        seeded(number as u64, 150)
-            .run(&frames, agree)
-            .unwrap_or_else(|error| panic!("{number}: {error}"));
+        // A circuit's flows have a price only once they have kept a queue, so the same frames come again and again.
+        let rounds = if table.is_some() { 25 } else { 1 };
+        for _ in 0..rounds {
+            // Each round comes a span later, so that the flows' spans end.
+            let params = Params { issued_ns: params.issued_ns + elapsed_ns, ..params };
+            elapsed_ns += 100_000_000;
+            kernel.controls.publish_as_is(params, Some(setup.tables.clone())).unwrap();
+            user.borrow_mut().publish(params, Some(setup.tables.clone()));
+            let agree = |mut frame: Vec<u8>| {
+                frame.resize(frame.len().max(shortest), 0);
+                for mut frame in vec![frame; if table.is_some() { 12 } else { 1 }] {
+                    let (passed, length) = (kernel.run_once(&frame).unwrap(), frame.len() as u32);
+                    let (user, copy) =
+                        (&mut user.borrow_mut(), Frame { bytes: &mut frame, length });
+                    let Decision { verdict, .. } = if hook == Hook::Xdp {
+                        user.pass_before::<false>(copy)
+                    } else {
+                        user.pass(copy)
+                    };
+                    prop_assert_eq!(passed, (verdict != Verdict::Drop).then_some(frame));
+                }
+                Ok(())
+            };
+            let frames = any_frame(!params.flags.has(Flags::NO_ETHERNET));
+            seeded(number as u64, 150 / rounds)
+                .run(&frames, agree)
+                .unwrap_or_else(|error| panic!("{number}: {error}"));
+        }
         assert_eq!(kernel.controls.counters().unwrap(), user.borrow().counters(), "{number}");
         if let Some((mut steering, mut maps)) = steering.zip(circuits.as_deref()) {
             steering.count(&mut maps);
             for slot in 0..steering.table.circuits.len() as u32 {
                 let [ours, theirs] = [maps.read(slot), user.borrow_mut().circuits().read(slot)]
-                    .map(|it| (it.arrived.0, it.dropped.0, it.marked, it.ledger));
+                    .map(|it| (it.arrived.0, it.dropped.0, it.marked, it.level));
                 assert_eq!(ours, theirs, "{number}, circuit {slot}");
                 of_circuits += steering.circuit(slot, &maps).used.totals;
             }

@@ -2,16 +2,18 @@
 
 use std::collections::HashMap;
 
-use remark_common::state::circuit::{ACTIVITY_GROUP, Allowance, Circuit, CircuitTable};
-use remark_common::state::{Batch, Batches, CircuitFlows, KnownAddresses};
-use remark_control::subscribers::SubscriberTable;
+use remark_common::state::calendar::Capacity;
+use remark_common::state::circuit::{ACTIVITY_GROUP, Circuit, CircuitTable, Terms};
+use remark_common::state::{Batch, Batches, Calendar, KnownAddresses};
+use remark_control::subscribers::{Calendars, SubscriberTable};
 
 #[derive(Default)]
 pub struct Circuits {
     pub table: Option<SubscriberTable>,
     pub records: Vec<Circuit>,
+    /// Each with the time that has yet to be booked there.
+    pub calendars: Vec<(Calendar, u64)>,
     /// Each group is made when it is first used.
-    pub flows: HashMap<u32, CircuitFlows>,
     pub known: HashMap<u32, KnownAddresses>,
     pub batches: Option<Box<Batches>>,
     pub activity: Vec<[u8; ACTIVITY_GROUP]>,
@@ -21,6 +23,7 @@ impl Circuits {
     pub fn new(table: SubscriberTable) -> Self {
         let count = table.circuits.len();
         Self {
+            calendars: vec![Default::default(); Calendars::count(&table)],
             table: Some(table),
             records: vec![Circuit::default(); count],
             activity: vec![[0; _]; count.div_ceil(ACTIVITY_GROUP)],
@@ -47,11 +50,19 @@ impl CircuitTable for Circuits {
         self.batches.iter().flat_map(|all| all.iter()).for_each(each);
     }
 
-    fn set_ledger(&mut self, slot: u32, ledger: u64) {
-        self.records[slot as usize].ledger = ledger;
+    fn set_terms(&mut self, slot: u32, terms: Terms) {
+        self.records[slot as usize].terms = terms;
     }
 
-    fn allow(&mut self, slot: u32, allowance: Allowance) {
-        self.records[slot as usize].allowance = allowance;
+    fn read_calendar(&self, place: u32) -> Calendar {
+        self.calendars[place as usize].0
+    }
+
+    fn write_calendar(&mut self, place: u32, calendar: Calendar) {
+        self.calendars[place as usize].0 = calendar;
+    }
+
+    fn set_capacity(&mut self, place: u32, capacity: Capacity) {
+        self.calendars[place as usize].0.capacity = capacity;
     }
 }

@@ -149,7 +149,7 @@ impl Setup {
     pub fn give_circuits(&self, plane: &mut Plane) {
         if let Some(table) = &self.settings.subscribers {
             *plane.circuits() = Circuits::new(table.clone());
-            Steering::new(table.clone(), self.settings.fairness.inside, plane.circuits());
+            Steering::new(table.clone(), &self.settings, plane.circuits());
         }
     }
 }

@@ -281,7 +281,9 @@ fn hosts_get_equal_shares_and_then_their_flows_do() {
         assert!(got[3].lost == 0 && got[3].longest_wait <= 2 * TICK, "{got:.2?}");
     }
     // By their destination, all are one host.
-    let got = run("fair=hosts inside=destination", Wrapping::V4, &senders);
+    // A flow then passes only 160 packets a second, so chance needs longer to even out.
+    let longer = [USUAL[0], 3 * USUAL[1]];
+    let (got, _) = run_for(longer, "fair=hosts inside=destination", Wrapping::V4, &senders);
     assert_shares(&got, &[1.992, 8.0 * 1.992, 1.992, 0.08], "one host");
 }
 

@@ -11,6 +11,8 @@ mod fairness;
 #[cfg(test)]
 mod l4s;
 pub(crate) mod lanes;
+#[cfg(test)]
+mod pacing;
 mod plane;
 #[cfg(test)]
 mod tests;
@@ -113,10 +115,10 @@ impl Emulator {
         }
         let (old, mut old_circuits) =
             (self.subscribers.take(), std::mem::take(self.plane.circuits()));
-        let Some((table, inside)) = wanted else { return };
+        let Some((table, _)) = wanted else { return };
         let circuits = self.plane.circuits();
         *circuits = Circuits::new(table.clone());
-        let new = self.subscribers.insert(Steering::new(table.clone(), inside, circuits));
+        let new = self.subscribers.insert(Steering::new(table.clone(), settings, circuits));
         if let Some(mut old) = old {
             let succession = Succession::new(&old.table, table);
             new.succeed(circuits, (&mut old, &mut old_circuits), &succession);

@@ -13,7 +13,7 @@ use remark_common::rule::Account;
 use remark_common::runtime::{Event, Host, Packet, Runtime, Verdict};
 use remark_common::state::circuit::{ACTIVITY_GROUP, AddressRange};
 use remark_common::state::{
-    ACCOUNTS, Batches, Circuit, CircuitFlows, ClassCounters, Counters, CpuState, HEAVIEST_GROUPS,
+    ACCOUNTS, Batches, Calendar, Circuit, ClassCounters, Counters, CpuState, HEAVIEST_GROUPS,
     HOST_ACCOUNTS, Heaviest, HostAccount, KnownAddresses, LISTED_FLOWS, ListedFlow, MAX_PEERS,
     Meters, Owners, Peer, Question, Shared,
 };
@@ -77,7 +77,8 @@ impl Plane {
                 now_ns: 0,
                 into_period_ns: 0,
                 sieve: Box::new(Sieve::EMPTY),
-                shared: Box::new(Shared::NEW),
+                // SAFETY: it is all integers, and starts as zeros. It is too large for a thread's stack.
+                shared: unsafe { Box::new_zeroed().assume_init() },
                 meters: Box::new(Meters::NEW),
                 peers: BTreeMap::new(),
                 classes: vec![ClassCounters::default(); CLASS_ACCOUNTS as usize],
@@ -190,7 +191,7 @@ impl<const QUEUE: bool> Packet for InMemory<'_, QUEUE> {
         self.lane.set(lane);
     }
 
-    fn depart_at(&self, time_ns: u64) {
+    fn depart_at(&self, time_ns: u64, _: bool) {
         self.departure_ns.set(time_ns);
     }
 }
@@ -273,8 +274,12 @@ impl Runtime for Memory {
         Some(self.circuits.batches.get_or_insert_with(|| Box::new([Default::default(); _])))
     }
 
-    fn circuit_flows(&mut self, group: u32) -> Option<&mut CircuitFlows> {
-        Some(self.circuits.flows.entry(group).or_default())
+    fn calendar(&mut self, place: u32) -> Option<&mut Calendar> {
+        self.circuits.calendars.get_mut(place as usize).map(|it| &mut it.0)
+    }
+
+    fn unbooked_ns(&mut self, place: u32) -> Option<&mut u64> {
+        self.circuits.calendars.get_mut(place as usize).map(|it| &mut it.1)
     }
 
     fn activity(&mut self, group: u32) -> Option<&mut [u8; ACTIVITY_GROUP]> {

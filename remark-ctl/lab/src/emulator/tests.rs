@@ -142,10 +142,10 @@ fn batches_lose_no_count_and_hold_a_circuit_to_its_plan() {
         link.step(Duration::from_millis(10) * number, Default::default());
         (seen[1][0] - seen[1][2], link.controller().quantum().bytes())
     };
-    let passed: Vec<_> = (1..=300).map(|number| period(number, 1_000)).collect();
-    let ((before, _), (after, quantum)) = (passed[199], passed[299]);
+    let (passed, quantum) = (1..=600).map(|number| period(number, 1_000)).max().unwrap();
     assert!(quantum > 400, "{quantum}");
-    assert!((after - before).abs_diff(50_000) < 1_000, "{before} and {after}");
+    // The plan is 50,000 of these a second, and its virtual queue settles at 0.3 s.
+    assert!(passed.abs_diff(315_000) < 5_000, "{passed}");
     let steering = link.subscribers.as_mut().unwrap();
     steering.count(link.plane.circuits());
     let totals = SLOTS.map(|slot| steering.circuit(slot as u32, link.plane.circuits()).used.totals);

@@ -9,10 +9,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use anyhow::{Context, Result};
 use nix::sys::mman::{MapFlags, ProtFlags, mmap, munmap};
+use remark_common::state::calendar::Capacity;
 use remark_common::state::circuit::{
-    ACTIVITY_GROUP, AddressRange, Allowance, Circuit, CircuitTable, groups_for,
+    ACTIVITY_GROUP, AddressRange, Circuit, CircuitTable, Terms, groups_for,
 };
-use remark_common::state::{Batch, Batches, CircuitFlows, KnownAddresses};
+use remark_common::state::{Batch, Batches, Calendar, KnownAddresses};
 
 const BATCHES: &str = "CIRCUIT_BATCHES";
 const BPF_MAP_CREATE: i32 = 0;
@@ -23,20 +24,22 @@ const BPF_F_MMAPABLE: u32 = 1 << 10;
 
 pub struct CircuitMaps {
     /// By their names in the eBPF object.
-    maps: [(&'static str, OwnedFd); 6],
+    maps: [(&'static str, OwnedFd); 7],
     circuits: Mapped<Circuit>,
+    calendars: Mapped<Calendar>,
     activity: Mapped<AtomicU64>,
 }
 
 impl CircuitMaps {
-    pub fn create(ranges: &[AddressRange], circuits: usize) -> Result<Self> {
+    pub fn create(ranges: &[AddressRange], circuits: usize, calendars: usize) -> Result<Self> {
         let create = || -> io::Result<Self> {
             let groups = circuits.div_ceil(ACTIVITY_GROUP);
             let maps = [
                 array::<AddressRange>("CIRCUIT_RANGES", ranges.len())?,
                 array::<Circuit>("CIRCUITS", circuits)?,
                 array::<[u8; ACTIVITY_GROUP]>("CIRCUIT_ACTIVE", groups)?,
-                array::<CircuitFlows>("CIRCUIT_FLOWS", groups_for(circuits) as usize)?,
+                array::<Calendar>("CIRCUIT_NODES", calendars)?,
+                create_map::<u64>("CIRCUIT_SAVED", BPF_MAP_TYPE_PERCPU_ARRAY, calendars, 0)?,
                 array::<KnownAddresses>("CIRCUIT_KNOWN", groups_for(circuits) as usize)?,
                 create_map::<Batches>(BATCHES, BPF_MAP_TYPE_PERCPU_ARRAY, 1, 0)?,
             ];
@@ -45,6 +48,7 @@ impl CircuitMaps {
             unsafe { place.start.as_ptr().copy_from(ranges.as_ptr(), ranges.len()) };
             Ok(Self {
                 circuits: Mapped::new(&maps[1].1, circuits)?,
+                calendars: Mapped::new(&maps[3].1, calendars)?,
                 activity: Mapped::new(&maps[2].1, groups * ACTIVITY_GROUP / size_of::<u64>())?,
                 maps,
             })
@@ -70,15 +74,7 @@ impl CircuitTable for &CircuitMaps {
     }
 
     fn read(&self, slot: u32) -> Circuit {
-        type Words = [u64; size_of::<Circuit>() / size_of::<u64>()];
-        let words = self.circuits.at(slot as usize).cast::<u64>();
-        // SAFETY: the record lies in the mapping, and is valid for any bits. Packets write it meanwhile,
-        // so each word is read whole.
-        unsafe {
-            std::mem::transmute::<Words, Circuit>(std::array::from_fn(|n| {
-                words.add(n).read_volatile()
-            }))
-        }
+        self.circuits.read(slot as usize)
     }
 
     fn batches(&self, each: &mut dyn FnMut(&Batch)) {
@@ -105,14 +101,23 @@ impl CircuitTable for &CircuitMaps {
         unsafe { self.circuits.at(slot as usize).write_volatile(circuit) }
     }
 
-    fn allow(&mut self, slot: u32, allowance: Allowance) {
+    fn set_terms(&mut self, slot: u32, terms: Terms) {
         // SAFETY: as for `write`.
-        unsafe { (&raw mut (*self.circuits.at(slot as usize)).allowance).write_volatile(allowance) }
+        unsafe { (&raw mut (*self.circuits.at(slot as usize)).terms).write_volatile(terms) }
     }
 
-    fn set_ledger(&mut self, slot: u32, ledger: u64) {
-        // SAFETY: as for `write`.
-        unsafe { (&raw mut (*self.circuits.at(slot as usize)).ledger).write_volatile(ledger) }
+    fn read_calendar(&self, place: u32) -> Calendar {
+        self.calendars.read(place as usize)
+    }
+
+    fn write_calendar(&mut self, place: u32, calendar: Calendar) {
+        // SAFETY: the calendar lies in the mapping.
+        unsafe { self.calendars.at(place as usize).write_volatile(calendar) }
+    }
+
+    fn set_capacity(&mut self, place: u32, capacity: Capacity) {
+        // SAFETY: as for `write_calendar`.
+        unsafe { (&raw mut (*self.calendars.at(place as usize)).capacity).write_volatile(capacity) }
     }
 }
 
@@ -165,6 +170,20 @@ impl<T> Mapped<T> {
     fn at(&self, place: usize) -> *mut T {
         assert!(place < self.count);
         self.start.as_ptr().wrapping_add(place)
+    }
+}
+
+impl<T: Default> Mapped<T> {
+    /// Packets write the value meanwhile, so each of its words is read whole.
+    fn read(&self, place: usize) -> T {
+        const { assert!(align_of::<T>() == size_of::<u64>()) };
+        let mut value = T::default();
+        let (from, to) = (self.at(place).cast::<u64>(), (&raw mut value).cast::<u64>());
+        for word in 0..size_of::<T>() / size_of::<u64>() {
+            // SAFETY: both words lie within a `T`, which as the value of a map is valid for any bits.
+            unsafe { to.add(word).write(from.add(word).read_volatile()) };
+        }
+        value
     }
 }
 

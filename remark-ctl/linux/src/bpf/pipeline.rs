@@ -66,6 +66,11 @@ impl Pipeline {
         self.filter_program("remark_lane")
     }
 
+    /// The program that gives arriving packets their times of departure.
+    pub fn departure_filter(&mut self) -> Result<OwnedFd> {
+        self.filter_program("remark_departure")
+    }
+
     pub(super) fn filter_program(&mut self, name: &str) -> Result<OwnedFd> {
         Ok(self.programs.load(name, Hook::Egress)?.fd()?.as_fd().try_clone_to_owned()?)
     }

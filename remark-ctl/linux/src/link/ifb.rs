@@ -58,10 +58,12 @@ impl Netlink {
         fails_with(NewTrafficAction(action), libc::ENOENT).then_some("act_mirred")
     }
 
-    /// Makes the device for the interface `served`, and brings it up.
-    pub fn add_ifb(&mut self, served: u32) -> Result<Interface> {
+    /// Makes the device for the interface `served`, and brings it up. It has so many `queues`.
+    pub fn add_ifb(&mut self, served: u32, queues: u32) -> Result<Interface> {
         let name = format!("{PREFIX}{served:x}");
-        self.change(NewLink(ifb(&name)), NLM_F_CREATE | NLM_F_EXCL)
+        let mut device = ifb(&name);
+        device.attributes.push(LinkAttribute::NumTxQueues(queues));
+        self.change(NewLink(device), NLM_F_CREATE | NLM_F_EXCL)
             .with_context(|| format!("cannot add the ifb device {name}"))?;
         // With an IPv6 address it would send packets of its own. A kernel without IPv6 refuses this.
         let (mut request, mode) = (named(&name), AfSpecInet6::AddrGenMode(In6AddrGenMode::None));

@@ -45,7 +45,7 @@ pub struct Interface {
     /// An XDP program runs in the kernel's receive path, and not in the driver.
     pub has_generic_xdp: bool,
     /// The most that it can have in use.
-    transmit_queues: u32,
+    pub transmit_queues: u32,
     received: Carried,
     sent: Carried,
     outer_bytes: OuterBytes,

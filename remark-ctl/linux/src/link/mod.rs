@@ -5,6 +5,7 @@ mod clsact;
 mod conntrack;
 mod create;
 mod ethtool;
+mod fq;
 mod gre;
 mod ifb;
 mod interface;

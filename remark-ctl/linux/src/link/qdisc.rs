@@ -105,6 +105,12 @@ impl Qdiscs {
         self.iter().find(|qdisc| qdisc.is_root())
     }
 
+    /// One that someone has configured. What a killed instance has left counts as the default that it stands in for.
+    pub fn operators(&self) -> Option<&Qdisc> {
+        let is_left_over = self.root().is_some_and(Qdisc::is_remarks);
+        self.iter().find(|qdisc| qdisc.is_configured() && !is_left_over)
+    }
+
     pub(super) fn under(&self, class: TcHandle) -> Option<&Qdisc> {
         self.iter().find(|qdisc| qdisc.parent == class)
     }

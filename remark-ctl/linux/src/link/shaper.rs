@@ -128,7 +128,7 @@ impl Netlink {
         self.change(NewQueueDiscipline(shaper.message(interface)), 0)
     }
 
-    /// Removes remark's shaper if it is there, whereupon the kernel puts its default back.
+    /// Removes remark's root qdisc if it is there, whereupon the kernel puts its default back.
     pub fn remove_shaper(&mut self, interface: u32) -> io::Result<bool> {
         if !self.qdiscs(interface)?.iter().any(Qdisc::is_remarks) {
             return Ok(false);

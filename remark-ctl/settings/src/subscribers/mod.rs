@@ -19,7 +19,7 @@ use std::sync::Arc;
 use anyhow::{Result, ensure};
 use remark_control::subscribers::{SubscriberTable, Subscribers};
 use remark_control::{Queue, Scheme};
-use remark_types::{Hook, UsageError};
+use remark_types::UsageError;
 
 use crate::options::Options;
 use crate::text::{decode, read_bytes};
@@ -92,12 +92,11 @@ impl Options {
             self.scheme() != Scheme::Mlp,
             "--subscribers cannot go with --scheme mlp, under which the ECN field carries no marks"
         );
-        let is_leaving =
-            if self.is_two_way() { self.upload.is_some() } else { self.hook() == Hook::Egress };
         ensure!(
-            self.pace() == Switch::Off
+            self.pace != Some(Switch::On)
                 || self.direction.is_some()
-                || is_leaving && self.queue() != Queue::Shape,
+                || self.is_two_way() && self.upload.is_none()
+                || self.can_queue() && self.queue() != Queue::Shape,
             "--pace needs an fq qdisc, and so --hook egress with --queue virtual or existing"
         );
         Ok(())

@@ -15,7 +15,7 @@ use super::megabits::{self, Decimals};
 use super::words::{Habit, check_length, key_of, quoted};
 use crate::text::Lines;
 
-const MAX_DEPTH: usize = 32;
+const MAX_DEPTH: usize = remark_common::state::calendar::MOST_CALENDARS as usize - 1;
 const MAX_NODES: usize = 65_536;
 /// In Mbit/s.
 const CAPACITIES: [f64; 2] = [0.01, 1e7];

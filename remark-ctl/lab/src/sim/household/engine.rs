@@ -42,7 +42,7 @@ pub fn simulate_household(household: &Household, options: Option<&Options>) -> R
             return Ok(Some(Box::new(Cake::new(Some(rate), line.shares_by_host(), counts_drops))));
         };
         // The upload comes first, and a single link is its own last.
-        let links = options.by_direction();
+        let links = Options::of("pace=on").overridden_by(options).by_direction();
         let settings = links[if direction == Upload { 0 } else { links.len() - 1 }].resolve()?;
         let remark = Remark::new(settings, direction, household.hosts(), &mut random);
         Ok(Some(match line {

@@ -26,7 +26,7 @@ impl Manager for Paced {
     fn enqueue(&mut self, now: Picos, mut frame: Frame) {
         if self.remark.pass(now, &mut frame).verdict != Verdict::Drop {
             self.arrivals += 1;
-            self.frames.insert((now + self.remark.last_wait(), self.arrivals), frame);
+            self.frames.insert((self.remark.last_departure(now), self.arrivals), frame);
         }
     }
 

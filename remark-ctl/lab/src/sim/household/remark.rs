@@ -47,9 +47,10 @@ impl Remark {
         decision
     }
 
-    /// How long fq is to hold the last frame.
-    pub fn last_wait(&self) -> Picos {
-        picos(self.emulator.plane.last_wait())
+    /// When fq lets the frame go that has come `now`. It is in whole nanoseconds, as the pipeline's times are, so that
+    /// two frames with one time keep their order.
+    pub fn last_departure(&self, now: Picos) -> Picos {
+        picos(duration(now) + self.emulator.plane.last_wait())
     }
 
     /// When the period ends.

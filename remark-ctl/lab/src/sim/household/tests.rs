@@ -54,3 +54,39 @@ fn four_near_flows_fill_a_slow_link() {
     let [remark, cake] = both(&household, "throughput");
     assert!(remark > cake - 1.5, "{remark} against {cake}");
 }
+
+#[test]
+fn paced_circuits_keep_a_radio_empty_and_spare_bbr_and_a_video_call() {
+    let outcome = |name| {
+        let (household, files) = (named(name).unwrap(), tempfile::tempdir().unwrap());
+        let options = household.line.options(files.path()).unwrap();
+        simulate_household(&household, Some(&options)).unwrap().directions
+    };
+    let radio = outcome("radio");
+    assert!((95.0..=101.0).contains(&radio["node 0"]["node_peak"]), "{radio:?}");
+    assert!(radio["circuit 0 download"]["call_p99"] < 3.0, "{radio:?}");
+    let bbr = &outcome("bbr-in-plan")["circuit 0 download"];
+    assert!(bbr["sent_again"] < 0.7 && bbr["plan_use"] > 97.0, "{bbr:?}");
+    let video = &outcome("video-in-plan")["circuit 0 download"];
+    assert!(video["video_loss"] == 0.0 && video["video_p99"] < 25.0, "{video:?}");
+}
+
+/// By drops alone, they would send over a quarter again.
+#[test]
+fn many_bbr_flows_in_a_circuit_are_held_by_a_delay() {
+    let (mut household, files) = (named("bbr-in-plan").unwrap(), tempfile::tempdir().unwrap());
+    let flow = household.sources.last().unwrap().clone();
+    household.sources.extend(vec![flow; 7]);
+    let options = household.line.options(files.path()).unwrap();
+    let [remark, cake] = [Some(&options), None].map(|it| {
+        simulate_household(&household, it).unwrap().directions["circuit 0 download"]["sent_again"]
+    });
+    assert!(remark < cake + 2.0, "{remark} against {cake}");
+}
+
+/// The video has a third of the link, in bursts that fill whole periods.
+#[test]
+fn a_download_beside_a_heavy_video_is_not_blamed_for_its_bursts() {
+    let [remark, cake] = both(&named("7004").unwrap(), "throughput");
+    assert!(remark > cake - 4.0, "{remark} against {cake}");
+}

@@ -25,7 +25,7 @@ const ACCOUNTS_BYTES: f64 = 8.5e6;
 const FLOW_ACCOUNTS_BYTES: f64 = 8.2e3;
 /// The histograms of a flow table.
 const GROUP_BYTES: f64 = 100e3;
-const CIRCUIT_BYTES: f64 = 300.0;
+const CIRCUIT_BYTES: f64 = 430.0;
 const FLOW_BYTES: f64 = 600.0;
 const IN_FLIGHT_BYTES: f64 = 20.0;
 

@@ -1,0 +1,111 @@
+//! Act, under `--pace`: walks the calendars of the nodes above a packet's circuit, to find and book its time.
+//!
+//! Each walk is one flat loop with its state in the [`Visit`], which the verifier can check in few steps.
+
+use crate::lane::Lane;
+use crate::runtime::Runtime;
+use crate::state::Visit;
+use crate::state::calendar::MOST_CALENDARS;
+use crate::state::circuit::LONGEST_WAIT_NS;
+
+/// The steps of a search or a booking. Each is one calendar or one slot.
+const MOST_STEPS: u32 = 3 * MOST_CALENDARS;
+
+/// Finds out how full the nodes are, and whether the packet may leave at its own time.
+#[inline(never)]
+pub fn survey(runtime: &mut impl Runtime, visit: &mut Visit) {
+    (visit.calendar, visit.node_wait_ns, visit.may_leave) = (visit.first_calendar, 0, 1);
+    for _ in 0..MOST_CALENDARS {
+        if survey_one(runtime, visit).is_none() {
+            break;
+        }
+    }
+}
+
+#[inline(never)]
+fn survey_one(runtime: &mut impl Runtime, visit: &mut Visit) -> Option<()> {
+    let (calendar, lane) = (runtime.calendar(visit.calendar)?, visit.lane);
+    if calendar.room_from(visit.bytes, visit.at_ns, visit.now_ns) > visit.at_ns
+        && (lane == Lane::Standing as u32
+            || !calendar.lends(visit.bytes, lane == Lane::Fast as u32, visit.now_ns))
+    {
+        visit.may_leave = 0;
+    }
+    visit.node_wait_ns = visit.node_wait_ns.max(calendar.wait_ns(visit.now_ns));
+    visit.calendar = calendar.capacity.above;
+    Some(())
+}
+
+/// Puts the packet off until all nodes have room. It is late if that is too far off.
+#[inline(never)]
+pub fn find_room(runtime: &mut impl Runtime, visit: &mut Visit) {
+    (visit.calendar, visit.was_put_off, visit.is_late) = (visit.first_calendar, 0, 1);
+    for _ in 0..MOST_STEPS {
+        if search_one(runtime, visit).is_none() {
+            break;
+        }
+    }
+}
+
+#[inline(never)]
+fn search_one(runtime: &mut impl Runtime, visit: &mut Visit) -> Option<()> {
+    (visit.at_ns.wrapping_sub(visit.now_ns) <= LONGEST_WAIT_NS).then_some(())?;
+    let Some(calendar) = runtime.calendar(visit.calendar) else {
+        // The nodes before the one that has put it off must have room at the new time too.
+        if core::mem::take(&mut visit.was_put_off) == 0 {
+            visit.is_late = 0;
+            return None;
+        }
+        visit.calendar = visit.first_calendar;
+        return Some(());
+    };
+    let room_ns = calendar.room_from(visit.bytes, visit.at_ns, visit.now_ns);
+    if room_ns == visit.at_ns {
+        visit.calendar = calendar.capacity.above;
+    } else {
+        (visit.at_ns, visit.was_put_off) = (room_ns, 1);
+    }
+    Some(())
+}
+
+/// Books the packet's time at every node, from when it leaves.
+#[inline(never)]
+pub fn book(runtime: &mut impl Runtime, visit: &mut Visit) {
+    (visit.calendar, visit.unbooked_ns) = (visit.first_calendar, 0);
+    for step in 0..MOST_STEPS {
+        // The last steps are kept for the nodes that are left, one each.
+        if book_one(runtime, visit, step >= MOST_STEPS - MOST_CALENDARS).is_none() {
+            break;
+        }
+    }
+}
+
+#[inline(never)]
+fn book_one<R: Runtime>(runtime: &mut R, visit: &mut Visit, must_end: bool) -> Option<()> {
+    if visit.unbooked_ns == 0 {
+        let saved_ns = *runtime.unbooked_ns(visit.calendar)?;
+        let calendar = runtime.calendar(visit.calendar)?;
+        let (due_ns, saved_ns) = calendar.due_ns(visit.bytes, saved_ns);
+        let is_loan =
+            due_ns != 0 && calendar.room_from(visit.bytes, visit.at_ns, visit.now_ns) > visit.at_ns;
+        (visit.booking_ns, visit.unbooked_ns) = (visit.at_ns, due_ns);
+        visit.loan_ns = if is_loan { due_ns } else { 0 };
+        *runtime.unbooked_ns(visit.calendar)? = saved_ns;
+    }
+    let calendar = runtime.calendar(visit.calendar)?;
+    if visit.unbooked_ns != 0 {
+        let rest = (visit.booking_ns, visit.unbooked_ns);
+        (visit.booking_ns, visit.unbooked_ns) =
+            calendar.book(rest, visit.now_ns, R::replace_atomically);
+    }
+    if must_end && visit.unbooked_ns != 0 {
+        calendar.close(visit.booking_ns, core::mem::take(&mut visit.unbooked_ns));
+    }
+    if visit.unbooked_ns == 0 {
+        if visit.loan_ns != 0 {
+            calendar.note_loan(visit.loan_ns, visit.booking_ns, visit.now_ns);
+        }
+        visit.calendar = calendar.capacity.above;
+    }
+    Some(())
+}

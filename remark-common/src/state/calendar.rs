@@ -1,0 +1,170 @@
+//! The calendar of a node: how much of its time has been promised to packets that have yet to leave.
+//!
+//! A single clock would not do. A packet that waits long for its own circuit would move that clock past all the
+//! time in between, which other circuits could have used. So time is cut into slots, and a packet books the
+//! first one from its own time on that has room.
+
+use super::speed::Speed;
+
+/// In the place of the calendar above the topmost.
+pub const NO_CALENDAR: u32 = u32::MAX;
+/// That of the link, which is above all others.
+pub const LINKS_CALENDAR: u32 = 0;
+/// The most calendars on a packet's way: those of the deepest network, and the link's.
+pub const MOST_CALENDARS: u32 = 33;
+
+/// A slot lasts 2²¹ ns, which is 2 ms. Within one, packets may bunch.
+const SLOT_BITS: u32 = 21;
+pub(crate) const SLOT_NS: u64 = 1 << SLOT_BITS;
+/// The slots are used in turn, and reach 537 ms ahead.
+const SLOTS: usize = 256;
+/// An entry has the round that its slot is in, above the booked time in units of 2⁶ ns.
+const UNIT_BITS: u32 = 6;
+const BOOKED_BITS: u32 = 16;
+/// A CPU books no less at once. A fast node's calendar is then written for one packet in dozens, and even
+/// 32 CPUs together hold back only a hundredth of 100 ms.
+const LEAST_BOOKING_NS: u64 = SLOT_NS / 64;
+/// So much of a node's time may leave ahead of its booking, and wait in the node's own buffer.
+const LOAN_NS: u64 = 2_000_000;
+/// A full node is usually booked for this long.
+pub(crate) const USUAL_WAIT_NS: u64 = 10_000_000;
+/// The share of a node's capacity that is booked. The loan and the bunching in a slot each add up to 2% in 100 ms,
+/// so the node then carries at most 101%.
+pub const BOOKED_SHARE: f64 = 0.97;
+
+/// What the controller writes.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Capacity {
+    pub speed: Speed,
+    /// The next calendar on the way to the link.
+    pub above: u32,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug)]
+pub struct Calendar {
+    pub capacity: Capacity,
+    /// No earlier slot has room.
+    front: u64,
+    /// When all that has been lent is paid back.
+    lent_until_ns: u64,
+    entries: [u32; SLOTS],
+}
+
+impl Default for Calendar {
+    fn default() -> Self {
+        Self { capacity: Capacity::default(), front: 0, lent_until_ns: 0, entries: [0; _] }
+    }
+}
+
+impl Calendar {
+    /// For how long it is fully booked.
+    pub(crate) fn wait_ns(&self, now_ns: u64) -> u64 {
+        (self.front << SLOT_BITS).saturating_sub(now_ns)
+    }
+
+    /// `from_ns` if there is room for `bytes` then. Otherwise a later time, before which there is none.
+    pub(crate) fn room_from(&mut self, bytes: u32, from_ns: u64, now_ns: u64) -> u64 {
+        let slot = self.front.max(from_ns >> SLOT_BITS);
+        let [own_ns, next_ns] =
+            [slot, slot.wrapping_add(1)].map(|slot| booked_ns(self.entries[place_of(slot)], slot));
+        // A packet may reach into the next slot, but not past a full one. Otherwise each gap between full slots
+        // would let one more packet in.
+        let fits =
+            next_ns < SLOT_NS || own_ns.wrapping_add(self.capacity.speed.ns_for(bytes)) <= SLOT_NS;
+        let booked_ns = if fits { own_ns } else { SLOT_NS };
+        if booked_ns >= SLOT_NS {
+            self.note_full(slot, now_ns);
+        }
+        from_ns.max((slot << SLOT_BITS).wrapping_add(booked_ns))
+    }
+
+    fn note_full(&mut self, slot: u64, now_ns: u64) {
+        if slot == self.front.max(now_ns >> SLOT_BITS) {
+            self.front = slot.wrapping_add(1);
+        }
+    }
+
+    /// Whether a packet of `bytes` may leave ahead of its booking. Only the fast lane may have the second half of
+    /// the loan, or any while the node is far overbooked, since earlier loans are then paid back late.
+    pub(crate) fn lends(&self, bytes: u32, is_fast: bool, now_ns: u64) -> bool {
+        let (lent_ns, wait_ns) = (self.lent_until_ns.saturating_sub(now_ns), self.wait_ns(now_ns));
+        let asked_ns = repayment_ns(self.capacity.speed.ns_for(bytes), wait_ns);
+        let most_ns = repayment_ns(LOAN_NS, wait_ns);
+        if is_fast {
+            return lent_ns <= most_ns;
+        }
+        wait_ns <= 2 * USUAL_WAIT_NS && lent_ns.wrapping_add(asked_ns) <= most_ns / 2
+    }
+
+    /// For `time_ns` that has left ahead of its booking, which ends at `booked_until_ns`.
+    pub(crate) fn note_loan(&mut self, time_ns: u64, booked_until_ns: u64, now_ns: u64) {
+        let repayment_ns = repayment_ns(time_ns, booked_until_ns.saturating_sub(now_ns));
+        self.lent_until_ns = self.lent_until_ns.max(now_ns).wrapping_add(repayment_ns);
+    }
+
+    /// Adds the time of `bytes` to what this CPU has `saved_ns` up. Returns the time that is now to be booked, and
+    /// what is still saved up.
+    pub(crate) fn due_ns(&self, bytes: u32, saved_ns: u64) -> (u64, u64) {
+        let all_ns = saved_ns.wrapping_add(self.capacity.speed.ns_for(bytes));
+        let left_ns = if all_ns < LEAST_BOOKING_NS { all_ns } else { all_ns % (1 << UNIT_BITS) };
+        (all_ns - left_ns, left_ns)
+    }
+
+    /// Books what it can of `time_ns` in one slot, from `from_ns` on. Returns from when the rest is to be booked,
+    /// and that rest. `replace` changes a word from one value to another, unless another CPU has changed it.
+    pub(crate) fn book(
+        &mut self,
+        (from_ns, time_ns): (u64, u64),
+        now_ns: u64,
+        replace: impl FnOnce(&mut u32, u32, u32) -> bool,
+    ) -> (u64, u64) {
+        let slot = self.front.max(from_ns >> SLOT_BITS);
+        if slot.wrapping_sub(now_ns >> SLOT_BITS) >= SLOTS as u64 {
+            self.close(from_ns, time_ns);
+            return (from_ns, 0);
+        }
+        let entry = &mut self.entries[place_of(slot)];
+        // SAFETY: the pointer comes from a reference. Other CPUs write the entry, so it is read once.
+        let old = unsafe { core::ptr::read_volatile(entry) };
+        // Time that has passed unused is gone.
+        let passed_ns = now_ns.saturating_sub(slot << SLOT_BITS) >> UNIT_BITS << UNIT_BITS;
+        let wanted_ns = booked_ns(old, slot).max(passed_ns).wrapping_add(time_ns);
+        let new = round_of(slot) << BOOKED_BITS | (wanted_ns.min(SLOT_NS) >> UNIT_BITS) as u32;
+        if new != old && !replace(entry, old, new) {
+            return (from_ns, time_ns);
+        }
+        if wanted_ns >= SLOT_NS {
+            self.note_full(slot, now_ns);
+        }
+        (slot.wrapping_add(1) << SLOT_BITS, wanted_ns.saturating_sub(SLOT_NS))
+    }
+
+    /// Books `time_ns` from `from_ns` on in one step, by giving up all the room that is left before its end.
+    pub(crate) fn close(&mut self, from_ns: u64, time_ns: u64) {
+        let slots = time_ns.wrapping_add(SLOT_NS - 1) >> SLOT_BITS;
+        self.front = self.front.max(from_ns >> SLOT_BITS).wrapping_add(slots);
+    }
+}
+
+/// A loan of `time_ns` is paid back when its booking comes and goes unused, which is in `wait_ns`. So that the
+/// whole loan is out at most once, a part of it counts for that part of the wait. The least wait keeps loans from
+/// piling up while a node's wait is growing.
+fn repayment_ns(time_ns: u64, wait_ns: u64) -> u64 {
+    time_ns.min(LOAN_NS) * wait_ns.clamp(USUAL_WAIT_NS, SLOTS as u64 * SLOT_NS) / LOAN_NS
+}
+
+fn place_of(slot: u64) -> usize {
+    slot as usize % SLOTS
+}
+
+fn round_of(slot: u64) -> u32 {
+    u32::from((slot / SLOTS as u64) as u16)
+}
+
+/// An `entry` of another round has nothing booked in `slot`.
+fn booked_ns(entry: u32, slot: u64) -> u64 {
+    let is_current = entry >> BOOKED_BITS == round_of(slot);
+    (u64::from(entry as u16) * u64::from(is_current)) << UNIT_BITS
+}

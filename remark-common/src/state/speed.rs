@@ -1,0 +1,30 @@
+//! A rate, held as the time that a byte takes, so that a packet's time takes no division.
+
+/// A byte's time is in units of 2⁻¹² ns. That reaches from 7.6 kbit/s, and is within 0.4% at 100 Gbit/s.
+const FRACTION_BITS: u32 = 12;
+
+/// The default takes no time.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Speed(u32);
+
+impl Speed {
+    /// Never faster than that.
+    pub fn new(bytes_per_second: f64) -> Self {
+        let exact = 1e9 * f64::from(1 << FRACTION_BITS) / bytes_per_second;
+        let whole = exact as u32;
+        Self(if f64::from(whole) < exact { whole.saturating_add(1) } else { whole })
+    }
+
+    pub(crate) fn slower(self, other: Self) -> Self {
+        Self(self.0.max(other.0))
+    }
+
+    pub(crate) fn ns_for(self, bytes: u32) -> u64 {
+        (u64::from(bytes) * u64::from(self.0)) >> FRACTION_BITS
+    }
+
+    pub(crate) fn bytes_in(self, time_us: u32) -> u64 {
+        ((u64::from(time_us) * 1_000) << FRACTION_BITS) / u64::from(self.0.max(1))
+    }
+}

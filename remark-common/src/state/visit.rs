@@ -1,0 +1,42 @@
+//! What the stages have found for the present packet of a circuit. The verifier does not follow values through a
+//! map, so it checks each stage, and each round of a loop, only once.
+
+use crate::rule::Allowance;
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Visit {
+    pub now_ns: u64,
+    /// When it leaves, or could at the earliest while that is being found out.
+    pub at_ns: u64,
+    /// The part of its wait that is for its flow alone, and so is none of its circuit's.
+    pub delay_ns: u64,
+    /// For how long the fullest of its nodes is booked.
+    pub node_wait_ns: u64,
+    /// While a calendar is being booked: the time that is left to book, and from when.
+    pub unbooked_ns: u64,
+    pub booking_ns: u64,
+    /// All of that time, if the packet leaves ahead of it.
+    pub loan_ns: u64,
+    /// The first calendar on its way, and the one that a walk has come to.
+    pub first_calendar: u32,
+    pub calendar: u32,
+    /// Its bytes on the wire, and what it counts for. Those differ under sampling.
+    pub bytes: u32,
+    pub counted_bytes: u32,
+    /// What each of those costs its payer.
+    pub cost: u32,
+    /// The slots of its flow's account, and of the one that pays for it.
+    pub flow: u32,
+    pub payer: u32,
+    /// As a `Lane`.
+    pub lane: u32,
+    /// Each is 1 or 0. It needs no account; it would wait for too long; every node has room for it or lends that;
+    /// a node has put it off since the walk last started.
+    pub is_quiet: u32,
+    pub is_late: u32,
+    pub may_leave: u32,
+    pub was_put_off: u32,
+    reserved: u32,
+    pub allowance: Allowance,
+}
