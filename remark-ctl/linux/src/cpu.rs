@@ -16,3 +16,8 @@ pub fn pin_to(cpu: usize) -> Result<()> {
     only.set(cpu)?;
     Ok(sched_setaffinity(THIS_THREAD, &only)?)
 }
+
+/// How many CPUs can handle packets, whichever of them this process may use.
+pub fn online_cpus() -> u32 {
+    aya::util::online_cpus().map_or(1, |cpus| cpus.len() as u32)
+}

@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 use remark_common::params::Features;
 use remark_control::{Controller, Direction, Queue, QueueReading, Settings};
 use remark_linux::bpf::{Attachment, CircuitMaps, Pipeline, Variant};
+use remark_linux::cpu::online_cpus;
 use remark_linux::link::{self, FilterRole, Interface, LinkEvent, Netlink, Watch};
 use remark_types::Hook;
 use tracing::{error, warn};
@@ -106,11 +107,7 @@ impl Installation {
         }
         if settings.needs_ifb() && self.redirect.is_none() {
             // The shaper has one lock anyway. Circuits have an fq for each CPU.
-            let queues = if self.pacer.is_some() {
-                std::thread::available_parallelism()?.get() as u32
-            } else {
-                1
-            };
+            let queues = if self.pacer.is_some() { online_cpus() } else { 1 };
             self.redirect = Some(Redirect::new(
                 pipeline,
                 &self.sentry,
