@@ -30,6 +30,8 @@ pub struct Shaping {
     lanes_at_change: [LaneBytes; Lane::COUNT],
     /// What it had sent when it was last mended.
     sent_when_mended: Option<u64>,
+    /// When that was, until the standing lane has been looked at again, and what that lane had sent.
+    standing_when_mended: Option<(Instant, u64)>,
     missing_since: Option<Instant>,
     failed_at: Option<Instant>,
     /// Setting the lanes has not failed, as it does on a kernel without their modules.
@@ -43,6 +45,7 @@ impl Shaping {
             set: None,
             lanes_at_change: Default::default(),
             sent_when_mended: None,
+            standing_when_mended: None,
             missing_since: None,
             failed_at: None,
             has_lanes: true,
@@ -139,6 +142,7 @@ impl Shaping {
         device: &QueueDevice,
         netlink: &mut Netlink,
     ) -> Result<()> {
+        let is_stuck = self.has_stayed_stuck(qdiscs) || is_stuck;
         let Some((shaper, layout)) = &self.set else { return Ok(()) };
         let (name, root) = (&device.name, qdiscs.root().filter(|root| root.is_configured()));
         self.missing_since =
@@ -170,8 +174,18 @@ impl Shaping {
         let leftover_bytes = if was_disturbed { Shaper::MAX_PACKET_BYTES } else { 0 };
         if was_disturbed {
             self.sent_when_mended = root.map(|root| root.sent_bytes);
+            self.standing_when_mended =
+                Some((Instant::now(), qdiscs.lanes()[Lane::Standing as usize].sent));
         }
         self.apply(Shaper { leftover_bytes, ..*shaper }, repair, device, netlink)
+    }
+
+    /// Whether the standing lane has sent nothing since it was mended. A class that was slowed down keeps its debt,
+    /// and what the other lanes send meanwhile can hide that the queue is stuck.
+    fn has_stayed_stuck(&mut self, qdiscs: &Qdiscs) -> bool {
+        let lane = qdiscs.lanes()[Lane::Standing as usize];
+        let due = self.standing_when_mended.take_if(|(at, _)| at.elapsed() >= PATIENCE);
+        due.is_some_and(|(_, sent)| lane.waiting > 0 && lane.sent == sent)
     }
 
     /// Whether no packet from before the last change can still be too long for the `shaper`.
