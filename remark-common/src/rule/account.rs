@@ -17,6 +17,9 @@ pub const VOLUME_BITS: u32 = 2;
 
 /// What a flow that is not bulk may send ahead of its share: TCP's first two windows, with some to spare.
 pub const CREDIT_BYTES: u32 = 32 * FRAME_BYTES;
+/// Any account may save up TCP's least window. On a slow link the clock moves in fits and starts, and a call
+/// with no credit would fall into debt between them.
+const LEAST_CREDIT_BYTES: u32 = 2 * FRAME_BYTES;
 /// A transfer is short up to this much within one window, which is TCP's first three windows.
 const SHORT_TRANSFER_BYTES: u32 = 70 * FRAME_BYTES;
 
@@ -162,7 +165,7 @@ impl Account {
 
     /// Any account may save up for the period to come.
     fn most_credit(&self, parent: &Parent, allowance: &Allowance) -> u32 {
-        parent.grant_bytes().max(match self.habit.kind() {
+        parent.grant_bytes().max(LEAST_CREDIT_BYTES).max(match self.habit.kind() {
             Kind::New => allowance.credits.head_start_bytes,
             Kind::Steady => allowance.credits.steady_bytes,
             Kind::Bulk => allowance.bulk_credit_bytes,
@@ -175,8 +178,13 @@ impl Account {
         let (debt, last_ms) = (self.debt(parent), self.at_ms.wrapping_sub(silence_ms));
         let ticks = (self.at_ms >> TICK_BITS).wrapping_sub(last_ms >> TICK_BITS);
 
-        self.base = self.base.integrate(parent.excess_of(self.own_wait(parent)), silence_ms);
-        if field != Ecn::NOT_ECT && !self.ignores_marks() {
+        // Only a flow that heeds marks is known to have TCP's window, from which its path follows.
+        let heeds_marks = field != Ecn::NOT_ECT && !self.ignores_marks();
+        let path_us =
+            if heeds_marks { parent.path_of(self.base, &allowance.timing) } else { INTERVAL_US };
+        let excess = parent.excess_of(self.own_wait(parent), path_us);
+        self.base = self.base.integrate(excess, silence_ms);
+        if heeds_marks {
             self.watch_marks(ticks, parent, &allowance.timing);
         }
         if !self.has(IS_LONG) && self.volume > SHORT_TRANSFER_BYTES >> VOLUME_BITS {
@@ -236,7 +244,7 @@ impl Account {
         } else if self.base == Level::FREE {
             parent.least_level
         } else {
-            self.base.with(parent.excess_of(wait_us)).scaled_by(blame).max(parent.least_level)
+            self.base.with(parent.excess_of(wait_us, INTERVAL_US), blame).max(parent.least_level)
         }
     }
 

@@ -11,11 +11,9 @@ const OVERRUN_US: u32 = 150_000;
 /// The last mean debt counts as this many bytes in the next. On a slow link one packet would otherwise
 /// set it alone, and a period with no packet would stop the clock.
 const PRIOR_BYTES: u64 = 2 * FRAME_BYTES as u64;
-/// A queue that cannot hold a frame cannot keep the link busy, so no target is shorter than this many bytes.
-pub const LEAST_TARGET_BYTES: u32 = 3 * FRAME_BYTES / 2;
-/// Where a link is so slow that those bytes set its target, windows are a few frames, and each signal can be a
-/// timeout. A flow may then keep one frame of its own waiting, which is this much on average.
-const SPARED_ON_SLOW_LINK: u32 = FRAME_BYTES / 2;
+/// On a slow link no target is shorter than the time of this many bytes. TCP needs four frames on their way to repair a
+/// loss without a timeout (RFC 5681, 3.2), and on a short path those can only be in the queue.
+pub const LEAST_TARGET_BYTES: u32 = 4 * FRAME_BYTES;
 /// Debts are repaid in this many periods, or usual periods if those are longer. The clock learns of them a
 /// period late, and would swing if it were much quicker.
 const REPAYMENT_PERIODS: u32 = 6;
@@ -87,7 +85,7 @@ impl Timing {
             // TCP's queue is a sawtooth, whose mean is half of its peak.
             target_us: target_us.max(least_target_us) / 2,
             repayment_us: periods.wrapping_add(waits),
-            spared_bytes: if least_target_us > target_us { SPARED_ON_SLOW_LINK } else { 0 },
+            spared_bytes: 0,
         }
     }
 }
@@ -173,8 +171,15 @@ impl Parent {
             > OVERRUN_US.max(self.target_us.saturating_mul(2))
     }
 
-    pub(super) fn excess_of(&self, own_wait_us: u32) -> Excess {
-        Excess::of(own_wait_us, self.target_us)
+    pub(super) fn excess_of(&self, own_wait_us: u32, path_us: u32) -> Excess {
+        Excess::of(own_wait_us, self.target_us, path_us)
+    }
+
+    /// The round trip in which TCP would send at the fair rate, if its price had this `base`. It is at most an
+    /// interval, and at least a period, since a price learns of the queue no sooner.
+    pub(super) fn path_of(&self, base: Level, timing: &Timing) -> u32 {
+        let period_us = timing.repayment_us / REPAYMENT_PERIODS;
+        self.time_for(base.window_bytes(), timing).max(period_us).min(INTERVAL_US)
     }
 
     pub(super) fn over_target(&self, wait_us: u32) -> u32 {

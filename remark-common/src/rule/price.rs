@@ -28,6 +28,12 @@ const BOOST: i64 = 9;
 const MOST_BOOSTED: i64 = Level::HIGH.0 as i64;
 /// A debt counts as at most this many times the mean when it scales a level.
 const MOST_BLAME: u64 = 3;
+/// TCP's window is this much over its level: √(3/2) frames (Mathis and others, 1997).
+const WINDOW_BYTES: u32 = 1_854;
+/// The proportional term adds at most this, which is 1/4. TCP answers one signal in a window, and more can cost it a
+/// timeout. A window has one signal at about the square root of the base, which is never over the base by more.
+/// A flood has a higher base, and there the term may add as much again.
+const MOST_ADDED: u32 = 1 << (FINE_BITS - 2);
 
 /// The square root of a price, where the price is the signals for each full frame that has none. TCP's
 /// window goes as one over it.
@@ -35,15 +41,17 @@ const MOST_BLAME: u64 = 3;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Level(u32);
 
-/// The share by which a window is too large, from −1 to 1, if its path takes one interval.
+/// The share by which a window is too large, from −1 to 1.
 #[derive(Clone, Copy)]
 pub(super) struct Excess(i64);
 
 impl Excess {
-    pub(super) fn of(wait_us: u32, target_us: u32) -> Self {
+    /// For a flow whose round trip is `path_us` without the wait.
+    pub(super) fn of(wait_us: u32, target_us: u32, path_us: u32) -> Self {
         // BPF has no signed division.
         let gap = u64::from(wait_us.abs_diff(target_us)) << LEVEL_BITS;
-        let share = (gap / (u64::from(wait_us) + u64::from(INTERVAL_US))).min(1 << LEVEL_BITS);
+        let round_trip_us = (u64::from(wait_us) + u64::from(path_us)).max(1);
+        let share = (gap / round_trip_us).min(1 << LEVEL_BITS);
         Self(if wait_us < target_us { -share.cast_signed() } else { share.cast_signed() })
     }
 }
@@ -84,15 +92,21 @@ impl Level {
         self.changed_by((((self.gain() * excess) >> LEVEL_BITS) * i64::from(elapsed)) >> LEVEL_BITS)
     }
 
-    /// With REM's proportional term added.
-    pub(super) fn with(self, Excess(excess): Excess) -> Self {
+    /// The window that TCP has on average, if this is its base.
+    pub(super) fn window_bytes(self) -> u32 {
+        ((u64::from(WINDOW_BYTES) << FINE_BITS) / self.gain().cast_unsigned()) as u32
+    }
+
+    /// The level of a flow with this base: REM's proportional term is added, and both are scaled by its `blame`.
+    pub(super) fn with(self, Excess(excess): Excess, blame: u64) -> Self {
         let gain = self.gain() + BOOST * self.gain().min(MOST_BOOSTED);
-        self.changed_by((gain * excess) >> LEVEL_BITS)
+        let level = self.changed_by((gain * excess) >> LEVEL_BITS).scaled_by(blame);
+        level.min(self.scaled_by(blame).changed_by(MOST_ADDED.max(self.0).into()))
     }
 
     /// Times the mean of 1 and `blame`, which is a debt over the mean debt. Signals thus go first to the flows
     /// that are furthest ahead, and shares even out sooner than the integral term would make them.
-    pub(super) fn scaled_by(self, blame: u64) -> Self {
+    fn scaled_by(self, blame: u64) -> Self {
         let twice = (1 << LEVEL_BITS) + blame.min(MOST_BLAME << LEVEL_BITS);
         Self::FREE.changed_by(((u64::from(self.0) * twice) >> (LEVEL_BITS + 1)).cast_signed())
     }

@@ -5,7 +5,7 @@
 
 use super::account::{CREDIT_BYTES, Credits};
 use super::parent::Parent;
-use super::price::{FRAME_BYTES, INTERVAL_US};
+use super::price::INTERVAL_US;
 
 /// The usual load on credit is an average over this long, which is far longer than a burst.
 const MEMORY_US: u64 = 2_000_000;
@@ -17,8 +17,6 @@ const CLEARING_PARTS: u64 = 3;
 /// On a slow link a credit is no more than the link carries in this many intervals. That is 400 ms, the longest
 /// delay that ITU-T G.114 allows in planning a network.
 const LONGEST_CREDIT_INTERVALS: u64 = 4;
-/// New flows keep this much credit however many of them there are: TCP's least window.
-const LEAST_HEAD_START_BYTES: u64 = 2 * FRAME_BYTES as u64;
 /// A flow of short packets is sparse up to this much in half a second, which is three times a call.
 const SPARSE_BYTES: u64 = 16_000;
 /// On a fast link it may send one part in this many of what the link carries in an interval. That is far more
@@ -83,10 +81,7 @@ impl Queue {
         // Head starts together keep the standing queue waiting for about an interval at most.
         let left_us = u64::from(INTERVAL_US.saturating_sub(self.bursts_us));
         let head_start = credit * left_us / u64::from(INTERVAL_US);
-        Credits {
-            steady_bytes: credit.max(LEAST_HEAD_START_BYTES) as u32,
-            head_start_bytes: head_start.max(LEAST_HEAD_START_BYTES) as u32,
-        }
+        Credits { steady_bytes: credit as u32, head_start_bytes: head_start as u32 }
     }
 }
 

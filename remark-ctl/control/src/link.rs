@@ -7,6 +7,8 @@ use remark_types::units::Rate;
 
 /// A full-size Ethernet frame.
 pub const FRAME_BYTES: f64 = remark_common::rule::FRAME_BYTES as f64;
+/// A queue that cannot hold a frame cannot keep the link busy, so `auto` holds no less than this.
+const LEAST_BACKLOG_BYTES: f64 = 1.5 * FRAME_BYTES;
 /// The longest target, in seconds, that `auto` follows at full pace.
 const FULL_PACE_TARGET: f64 = 0.02;
 
@@ -54,9 +56,7 @@ impl Link {
     /// The delay that `auto` holds, in seconds. On a slow link one frame can take longer than the
     /// target.
     pub fn working_target(&self) -> f64 {
-        self.target
-            .as_secs_f64()
-            .max(self.rate.seconds_for(remark_common::rule::LEAST_TARGET_BYTES.into()))
+        self.target.as_secs_f64().max(self.rate.seconds_for(LEAST_BACKLOG_BYTES))
     }
 
     /// Up to 1. A long queue lengthens every round trip, and `auto` slows down to match.

@@ -26,7 +26,7 @@ use drain::Drain;
 
 const INTERVAL: Duration = Duration::from_micros(INTERVAL_US as u64);
 /// On a download a drop wastes the line, so each flow may keep this much in the queue at no price.
-const SPARED_ON_DOWNLOAD: f64 = 1.5 * FRAME_BYTES;
+const SPARED_ON_DOWNLOAD: f64 = FRAME_BYTES;
 /// The packets of all sources that are new may have this share of the link, if that is more than one flow's.
 const SHARE_OF_NEW_SOURCES: f64 = 0.5;
 /// A sample stands for at most so many seconds of a flow's rate, which is small beside its usual debt.

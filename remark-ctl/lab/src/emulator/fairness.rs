@@ -443,11 +443,11 @@ fn a_tunnels_flows_are_held_under_sampling_too() {
     assert_shares(&got, &[37.6; 2], "");
 }
 
-/// The second flood ends 200 ms before the measurement, and leaves a quarter of the link unused.
+/// The second flood leaves a quarter of the link unused, 300 ms before the measurement. Its queue drains meanwhile.
 #[test]
 fn a_price_ends_as_soon_as_the_link_has_room() {
     let first =
-        Sender { bursts: Some([Duration::from_millis(4_800), USUAL[0]]), ..sender(2, 2, 30.0) };
+        Sender { bursts: Some([Duration::from_millis(4_700), USUAL[0]]), ..sender(2, 2, 30.0) };
     for words in ["", "fair=hosts", "fair=hosts queue=virtual"] {
         let got = run(words, Wrapping::V4, &[sender(1, 1, 15.0), first]);
         assert_eq!(got[0].lost, 0, "{words}");
