@@ -173,6 +173,7 @@ impl PricedLink {
         if self.circuits.current.is_none() {
             self.unmatched_at = Some(self.counters.packets + PACKETS_OF_NO_CIRCUIT);
         }
+        let sight = self.with_bypass(sight);
         self.pace = new.settings.handling.pace;
         self.controller.retune(as_met(new.settings, &sight));
         (self.accounts, self.sight) = (new.accounts, sight);
@@ -185,10 +186,15 @@ impl PricedLink {
         self.controls.publish(params, self.controller.new_tables())
     }
 
-    pub fn see(&mut self, mut sight: Sight) {
-        // Another program can take packets before they reach the ifb device, and then none would wait.
-        sight.can_pace &= !(self.settings().direction == Some(Direction::Download)
-            && self.logged.contains(&ProblemKind::Bypassed));
+    /// Another program can take a download's packets before they reach the ifb device, and then none would wait.
+    fn with_bypass(&self, sight: Sight) -> Sight {
+        let is_bypassed = self.settings().direction == Some(Direction::Download)
+            && self.logged.contains(&ProblemKind::Bypassed);
+        Sight { can_pace: sight.can_pace && !is_bypassed, ..sight }
+    }
+
+    pub fn see(&mut self, sight: Sight) {
+        let sight = self.with_bypass(sight);
         if (sight.queue, sight.can_pace) != (self.sight.queue, self.sight.can_pace) {
             let mut settings = self.settings().clone();
             settings.handling.pace = self.pace;
