@@ -59,9 +59,9 @@ fn agree_at(hook: Hook, shortest: usize) {
             .pipeline
             .switch(Variant { features: params.features(), circuits: circuits.clone() }, &mut None)
             .unwrap();
-        // A circuit's flows have a price only once they have kept a queue, so the same frames come again and again.
-        let rounds = if table.is_some() { 25 } else { 1 };
-        for _ in 0..rounds {
+        // A circuit's flows have a price only once they have kept a queue, so a few frames first come again and again.
+        let earlier = if table.is_some() { 25 } else { 0 };
+        for (kinds, copies) in std::iter::repeat_n((6, 12), earlier).chain([(150, 1)]) {
             // Each round comes a span later, so that the flows' spans end.
             let params = Params { issued_ns: params.issued_ns + elapsed_ns, ..params };
             elapsed_ns += 100_000_000;
@@ -69,7 +69,7 @@ fn agree_at(hook: Hook, shortest: usize) {
             user.borrow_mut().publish(params, Some(setup.tables.clone()));
             let agree = |mut frame: Vec<u8>| {
                 frame.resize(frame.len().max(shortest), 0);
-                for mut frame in vec![frame; if table.is_some() { 12 } else { 1 }] {
+                for mut frame in vec![frame; copies] {
                     let (passed, length) = (kernel.run_once(&frame).unwrap(), frame.len() as u32);
                     let (user, copy) =
                         (&mut user.borrow_mut(), Frame { bytes: &mut frame, length });
@@ -83,7 +83,7 @@ fn agree_at(hook: Hook, shortest: usize) {
                 Ok(())
             };
             let frames = any_frame(!params.flags.has(Flags::NO_ETHERNET));
-            seeded(number as u64, 150 / rounds)
+            seeded(number as u64, kinds)
                 .run(&frames, agree)
                 .unwrap_or_else(|error| panic!("{number}: {error}"));
         }
