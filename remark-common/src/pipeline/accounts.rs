@@ -6,7 +6,7 @@ use super::parse::Parsed;
 use super::{heaviest, inside};
 use crate::params::fair::UNIT_COST;
 use crate::params::{Feature, Params, Weight};
-use crate::rule::Account;
+use crate::rule::{Account, FORGOTTEN_MS};
 use crate::runtime::{Host, Packet, Runtime};
 use crate::state::{ACCOUNTS, Ceiling, CpuState, HOST_ACCOUNTS, Share, WAYS, add, change};
 use crate::wire::Ecn;
@@ -15,8 +15,6 @@ use crate::wire::Ecn;
 pub const NO_ACCOUNT: u32 = ACCOUNTS;
 const NO_SHARE: Share =
     Share { cost: UNIT_COST, flow: NO_ACCOUNT, payer: NO_ACCOUNT, host: NO_ACCOUNT };
-/// After a silence this long, nothing that an account holds matters.
-const FORGOTTEN_MS: u32 = 10_000;
 
 /// The packet's share, if that takes no search and no update. Its parent is then the link.
 pub fn at_hand(cx: &mut Context<impl Packet, impl Runtime>, parsed: &Parsed) -> Option<Share> {
@@ -48,12 +46,10 @@ pub fn find(packet: &impl Packet, host: &mut impl Host) {
 #[inline(never)]
 fn find_parent<H: Host>(packet: &impl Packet, host: &mut H) -> Option<()> {
     let cx = &mut Context::new(packet, host, None).filter(|cx| cx.has(Feature::Fair))?;
-    let (params, class) = (cx.params(), cx.cpu.handover.account);
+    let params = cx.params();
     let (link, allowance, now_ms) =
         (&params.fair.brief.link, &params.fair.host_allowance, params.now_ms());
-    let cost = params.fair.class_costs.get(class as usize).filter(|_| cx.has(Feature::Classes));
-    (cx.cpu.share, cx.cpu.parent) =
-        (Share { cost: *cost.unwrap_or(&UNIT_COST), ..NO_SHARE }, *link);
+    (cx.cpu.share, cx.cpu.parent) = (Share { cost: class_cost(cx), ..NO_SHARE }, *link);
     if !cx.has(Feature::Hosts) {
         return Some(());
     }
@@ -78,6 +74,12 @@ fn find_parent<H: Host>(packet: &impl Packet, host: &mut H) -> Option<()> {
         heaviest::end_window::<true>(packet, cx.runtime, params, cx.cpu, met.silence_ms);
     }
     Some(())
+}
+
+/// What each byte of a packet that has been handed over costs in its class.
+pub fn class_cost(cx: &Context<impl Packet, impl Runtime>) -> u32 {
+    let cost = cx.params().fair.class_costs.get(cx.cpu.handover.account as usize);
+    *cost.filter(|_| cx.has(Feature::Classes)).unwrap_or(&UNIT_COST)
 }
 
 /// Returns whether the packet starts its flow.

@@ -1,22 +1,18 @@
 //! Account and probability, in a subscriber's circuit. Its flows share it as they would share a link, by
 //! [`crate::rule`]. docs/subscribers.md has the whole method.
 
-use super::accounts::choose_slot;
+use super::accounts::{choose_slot, class_cost};
 use super::context::Context;
 use super::expiry::has_expired;
 use super::parse::Parsed;
 use super::probability::is_exempt;
 use super::{calendar, circuit_queue, tally, tunnel};
 use crate::lane::Lane;
-use crate::params::Feature;
 use crate::params::fair::UNIT_COST;
-use crate::rule::{FRAME_BYTES, Level, PARTS_FOR_NEW_FLOWS, claim_period};
+use crate::rule::{FRAME_BYTES, LONGEST_SAMPLE_NS, Level, PARTS_FOR_NEW_FLOWS, claim_period};
 use crate::runtime::{Host, Packet, Runtime, Verdict};
 use crate::state::CpuState;
 use crate::wire::Ecn;
-
-/// A sample stands for at most this long at the circuit's rate, which is small beside a flow's usual debt.
-const LONGEST_SAMPLE_NS: u64 = 250_000;
 
 /// Counts the packet and lets it pass, if its circuit is quiet, as most are, and no calendar is to be booked.
 pub fn passes_quietly(
@@ -74,9 +70,8 @@ fn arrive<H: Host>(packet: &impl Packet, host: &mut H) -> Option<()> {
 fn find_accounts<H: Host>(packet: &impl Packet, host: &mut H) -> Option<()> {
     let cx = &mut Context::new(packet, host, None)?;
     let (params, field) = (cx.params(), Parsed::take_over(packet, &cx.cpu.handover)?.ecn(cx));
-    let (now_ms, class) = (cx.brief.now_ms, cx.cpu.handover.account as usize);
-    let cost = params.fair.class_costs.get(class).filter(|_| cx.has(Feature::Classes));
-    cx.cpu.visit.cost = *cost.unwrap_or(&UNIT_COST);
+    let now_ms = cx.brief.now_ms;
+    cx.cpu.share.cost = class_cost(cx);
     let circuit = cx.runtime.circuit(cx.cpu.circuit)?;
     let elapsed_ms = claim_period(&mut circuit.at_ms, now_ms, H::Runtime::replace_atomically);
     if elapsed_ms != 0 {
@@ -87,7 +82,7 @@ fn find_accounts<H: Host>(packet: &impl Packet, host: &mut H) -> Option<()> {
 
     let hash = cx.cpu.flow;
     let is_new = meet(cx.runtime, cx.cpu, hash, field, now_ms)?;
-    cx.cpu.visit.flow = cx.cpu.visit.payer;
+    cx.cpu.share.flow = cx.cpu.share.payer;
     cx.cpu.is_in_a_crowd = 0;
     if is_new {
         // As on a link, the packets that start flows are one more flow, or a sender could change port and never pay.
@@ -97,9 +92,9 @@ fn find_accounts<H: Host>(packet: &impl Packet, host: &mut H) -> Option<()> {
         let of_flow_us = cx.cpu.parent.time_for(FRAME_BYTES, &cx.cpu.visit.allowance.timing);
         let cost = ((of_circuit_us + 1) * u64::from(PARTS_FOR_NEW_FLOWS * UNIT_COST))
             / (u64::from(of_flow_us) + 1);
-        cx.cpu.visit.cost = cost.min(UNIT_COST.into()) as u32;
+        cx.cpu.share.cost = cost.min(UNIT_COST.into()) as u32;
         cx.cpu.is_in_a_crowd =
-            (cx.runtime.account(cx.cpu.visit.payer)?.debt(&cx.cpu.parent) != 0).into();
+            (cx.runtime.account(cx.cpu.share.payer)?.debt(&cx.cpu.parent) != 0).into();
     }
     Some(())
 }
@@ -113,8 +108,8 @@ fn meet<R: Runtime>(
     field: Ecn,
     now_ms: u32,
 ) -> Option<bool> {
-    cpu.visit.payer = cpu.hide_from_verifier(choose_slot::<false>(runtime, hash, now_ms));
-    let account = runtime.account(cpu.visit.payer)?;
+    cpu.share.payer = cpu.hide_from_verifier(choose_slot::<false>(runtime, hash, now_ms));
+    let account = runtime.account(cpu.share.payer)?;
     let met = account.meet(
         (hash, field),
         now_ms,
@@ -147,7 +142,7 @@ fn find_signal(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
     cx.cpu.visit.counted_bytes = bytes.wrapping_mul(weight) * u32::from(is_counted);
 
     let (is_paced, draw) = (cx.is_paced(), cx.cpu.random.draw());
-    let (payer, parent) = (cx.runtime.account(cx.cpu.visit.payer)?, &cx.cpu.parent);
+    let (payer, parent) = (cx.runtime.account(cx.cpu.share.payer)?, &cx.cpu.parent);
     let (level, delay_us) =
         if is_paced { payer.level_and_delay(parent, field) } else { (payer.level(parent), 0) };
     cx.cpu.visit.delay_ns = u64::from(delay_us) * 1_000;

@@ -6,7 +6,6 @@ use super::probability::is_exempt;
 use super::{calendar, l4s};
 use crate::lane::Lane;
 use crate::params::Flags;
-use crate::params::fair::COST_BITS;
 use crate::params::l4s::{L4S_LIMIT, coupled_chance};
 use crate::rule::{FRAME_BYTES, INTERVAL_US, sparse_bytes};
 use crate::runtime::{Host, Packet, Runtime, Verdict};
@@ -54,11 +53,11 @@ fn choose_lane(cx: &mut Context<impl Packet, impl Runtime>) -> Option<()> {
     let parsed = &Parsed::take_over(cx.packet, &cx.cpu.handover)?;
     let (field, now_ns) = (parsed.ip.ecn(), cx.cpu.visit.now_ns);
     if cx.is_paced() {
-        cx.cpu.visit.at_ns = now_ns.max(*cx.runtime.shared().departure_ns(cx.cpu.visit.flow));
+        cx.cpu.visit.at_ns = now_ns.max(*cx.runtime.shared().departure_ns(cx.cpu.share.flow));
     }
     let interval_bytes = cx.runtime.circuit(cx.cpu.circuit)?.speed().bytes_in(INTERVAL_US);
-    let owes = cx.runtime.account(cx.cpu.visit.payer)?.debt(&cx.cpu.parent) != 0;
-    let flow = cx.runtime.account(cx.cpu.visit.flow)?;
+    let owes = cx.runtime.account(cx.cpu.share.payer)?.debt(&cx.cpu.parent) != 0;
+    let flow = cx.runtime.account(cx.cpu.share.flow)?;
     let is_l4s = cx.cpu.handover.may_be_l4s != 0 && l4s::is_of_l4s(field, flow.is_classic());
     if is_l4s && cx.cpu.is_in_a_crowd == 0 && !flow.builds_queue() {
         cx.cpu.visit.lane = Lane::L4s as u32;
@@ -85,7 +84,7 @@ fn signal_l4s(packet: &impl Packet, host: &mut impl Host, wait_ns: u64) -> Optio
     let speed = cx.runtime.circuit(cx.cpu.circuit)?.speed();
     let wait_of = |(least_ns, frames): (u64, u32)| least_ns.max(speed.ns_for(frames * FRAME_BYTES));
     let (limit_ns, has_lane) = (wait_of(L4S_LIMIT), cx.cpu.visit.lane == Lane::L4s as u32);
-    let flow = cx.runtime.account(cx.cpu.visit.flow)?;
+    let flow = cx.runtime.account(cx.cpu.share.flow)?;
     let level = flow.level(&cx.cpu.parent);
     flow.set_builds_queue(l4s::builds_queue(flow, level, wait_ns > limit_ns));
     let bearable_ns =
@@ -111,21 +110,21 @@ pub fn admit(packet: &impl Packet, host: &mut impl Host) -> Option<()> {
             calendar::book(cx.runtime, &mut cx.cpu.visit);
         }
     }
-    let Visit { at_ns, now_ns, flow, .. } = cx.cpu.visit;
+    let Visit { at_ns, now_ns, .. } = cx.cpu.visit;
     if cx.is_paced() && at_ns > now_ns {
         let at_ns = at_ns.min(now_ns.wrapping_add(LONGEST_WAIT_NS));
-        *cx.runtime.shared().departure_ns(flow) = at_ns;
+        *cx.runtime.shared().departure_ns(cx.cpu.share.flow) = at_ns;
         packet.depart_at(at_ns, cx.params().flags.has(Flags::INGRESS));
     }
     Some(())
 }
 
 fn charge<R: Runtime>(cx: &mut Context<impl Packet, R>) -> Option<()> {
-    let (is_paced, visit) = (cx.is_paced(), &cx.cpu.visit);
-    let (bytes, payer) = (visit.counted_bytes, cx.runtime.account(visit.payer)?);
-    let costed_bytes = (u64::from(bytes) * u64::from(visit.cost)) >> COST_BITS;
+    let (is_paced, visit, share) = (cx.is_paced(), &cx.cpu.visit, &cx.cpu.share);
+    let (bytes, payer) = (visit.counted_bytes, cx.runtime.account(share.payer)?);
+    let costed_bytes = share.cost_of(bytes);
     let (debt, level) = (payer.pay(&cx.cpu.parent, costed_bytes, R::add_atomically), payer.base());
-    cx.runtime.account(visit.flow)?.count(bytes);
+    cx.runtime.account(share.flow)?.count(bytes);
     let circuit = cx.runtime.circuit(cx.cpu.circuit)?;
     if debt != 0 {
         change(&mut circuit.level, |_| level);

@@ -7,7 +7,6 @@ use super::context::Context;
 use super::parse::Parsed;
 use super::probability::{RATIO_BITS, is_exempt};
 use crate::lane::Lane;
-use crate::params::fair::COST_BITS;
 use crate::params::value::MAX_RATIO;
 use crate::params::{Feature, Weight};
 use crate::rule::{LEVEL_BITS, Level, Parent, Tally};
@@ -127,8 +126,7 @@ pub fn charge<R: Runtime>(
         }
         return;
     }
-    let costed_bytes = (u64::from(bytes) * u64::from(share.cost)) >> COST_BITS;
-    let debt = payer.pay(parent, costed_bytes, R::add_atomically);
+    let debt = payer.pay(parent, share.cost_of(bytes), R::add_atomically);
     let (base, counters) =
         (u64::from(payer.base().fixed()).min(1 << LEVEL_BITS), &mut cx.cpu.counters);
     add(&mut counters.priced_bytes, (base * base * u64::from(bytes)) >> LEVEL_BITS);

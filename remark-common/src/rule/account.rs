@@ -2,7 +2,7 @@
 //!
 //! An account is settled by its first packet in each period. The others only add to it.
 
-use super::habit::{Habit, Kind, TICK_BITS};
+use super::habit::{Habit, Kind, MOST_TICKS, TICK_BITS};
 use super::parent::{Load, Parent, Timing};
 use super::price::{FRAME_BYTES, Grace, INTERVAL_US, LEVEL_BITS, Level};
 use crate::lane::Lane;
@@ -14,6 +14,11 @@ use crate::wire::Ecn;
 pub const WINDOW_BITS: u32 = 9;
 /// A window's volume is in units of 2² bytes.
 pub const VOLUME_BITS: u32 = 2;
+
+/// After a silence this long, nothing that an account or a parent holds matters.
+pub const FORGOTTEN_MS: u32 = 10_000;
+/// Under sampling, one packet stands for at most this long at its flow's rate, which is small beside a usual debt.
+pub const LONGEST_SAMPLE_NS: u64 = 250_000;
 
 /// What a flow that is not bulk may send ahead of its share: TCP's first two windows, with some to spare.
 pub const CREDIT_BYTES: u32 = 32 * FRAME_BYTES;
@@ -29,8 +34,6 @@ const HEEDING_BYTES: u32 = 3 * FRAME_BYTES / 2;
 /// A flow ignores marks once it has kept more for this many ticks, which is 1.5 s. In that time Cubic cuts its
 /// window to a tenth, even on a path of two intervals.
 const PATIENCE_TICKS: u32 = 47;
-/// The whole ticks in an interval.
-const MOST_TICKS: u32 = (INTERVAL_US / 1_000) >> TICK_BITS;
 /// Only packets up to this length take the fast lane. Calls, games, lookups and acknowledgements are
 /// shorter, and on a slow link each full frame there would keep a call waiting.
 const SHORT_PACKET_BYTES: u32 = 500;
@@ -129,7 +132,8 @@ impl Account {
             return Met { is_own: false, was_idle: true, silence_ms };
         }
         if silence_ms != 0 {
-            self.settle(silence_ms, field, parent, allowance);
+            // SAFETY: the pointers come from references.
+            unsafe { settle_account(self, silence_ms, field.bits(), parent, allowance) };
         }
         // If these were known before that call, the kernel's verifier would check it once for each case.
         Met { is_own: self.hash == hash, was_idle: silence_ms > allowance.idle_ms, silence_ms }
@@ -173,7 +177,6 @@ impl Account {
     }
 
     /// Brings the account up to date, for its first packet after `silence_ms`, which has this ECN `field`.
-    #[inline(never)]
     fn settle(&mut self, silence_ms: u32, field: Ecn, parent: &Parent, allowance: &Allowance) {
         let (debt, last_ms) = (self.debt(parent), self.at_ms.wrapping_sub(silence_ms));
         let ticks = (self.at_ms >> TICK_BITS).wrapping_sub(last_ms >> TICK_BITS);
@@ -388,6 +391,29 @@ impl Account {
     fn has(&self, flags: u8) -> bool {
         self.flags & flags != 0
     }
+}
+
+/// [`Account::settle`] as a *global* function of BPF, which the kernel's verifier checks once. It checks any other
+/// function anew in each state that it is called in. Such a function must take null pointers, and return a number.
+///
+/// # Safety
+///
+/// Each pointer is null or comes from a reference.
+#[cfg_attr(target_arch = "bpf", unsafe(no_mangle))]
+#[inline(never)]
+unsafe fn settle_account(
+    account: *mut Account,
+    silence_ms: u32,
+    field: u8,
+    parent: *const Parent,
+    allowance: *const Allowance,
+) -> i32 {
+    // SAFETY: the caller vouches for the pointers.
+    let found = unsafe { (account.as_mut(), parent.as_ref(), allowance.as_ref()) };
+    if let (Some(account), Some(parent), Some(allowance)) = found {
+        account.settle(silence_ms, Ecn::of(field), parent, allowance);
+    }
+    0
 }
 
 /// The time from `at_ms` to `now_ms`. A CPU may still be in the period before another's, and then finds 0.

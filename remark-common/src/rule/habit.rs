@@ -1,7 +1,11 @@
 //! What kind of flow an account belongs to, going by how much of its time it spends in debt.
 
+use super::price::INTERVAL_US;
+
 /// Habits change in ticks of 2⁵ ms.
 pub(super) const TICK_BITS: u32 = 5;
+/// The whole ticks in an interval. A longer gap between two packets is a silence.
+pub(super) const MOST_TICKS: u32 = (INTERVAL_US / 1_000) >> TICK_BITS;
 /// A tick in debt adds this much to the score, and a tick without takes off 1. So a flow becomes bulk if it
 /// is in debt for over a fifth of its time.
 const WEIGHT_OF_DEBT: u32 = 4;
@@ -11,7 +15,7 @@ const TOP: u32 = (1 << SCORE_BITS) - 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Kind {
-    /// Its score has not yet reached either end. That is the whole life of a short transfer.
+    /// Its score has not yet reached either end, or has run out in a silence. That is the whole life of a short transfer.
     New,
     /// Its score was last at 0: it keeps under its share, as a call or a stream does.
     Steady,
@@ -45,6 +49,8 @@ impl Habit {
             score.saturating_sub(ticks)
         };
         let kind = match score {
+            // TCP is silent in a timeout too. With a steady flow's credit, many such flows would fill the buffer.
+            0 if ticks > MOST_TICKS && self.kind() != Kind::Steady => return Self::NEW,
             0 => Kind::Steady,
             TOP => Kind::Bulk,
             _ => self.kind(),

@@ -15,7 +15,8 @@ mod queue;
 mod tests;
 
 pub use account::{
-    Account, Allowance, CREDIT_BYTES, Credits, Met, VOLUME_BITS, WINDOW_BITS, claim_period,
+    Account, Allowance, CREDIT_BYTES, Credits, FORGOTTEN_MS, LONGEST_SAMPLE_NS, Met, VOLUME_BITS,
+    WINDOW_BITS, claim_period,
 };
 pub use parent::{LEAST_TARGET_BYTES, Load, Parent, Tally, Timing};
 pub use price::{FRAME_BYTES, GROWTH_MS, INTERVAL_US, LEVEL_BITS, Level};

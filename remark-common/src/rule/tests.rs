@@ -161,6 +161,33 @@ fn a_flow_at_its_least_window_keeps_getting_marks() {
     assert!(link.flows[0].marked > 500 && link.flows[0].dropped == 0);
 }
 
+/// Its base is that of a window of five frames, for which the whole proportional term would be a level of 1.6.
+#[test]
+fn a_sudden_long_wait_adds_a_quarter_to_the_level() {
+    let mut link = Link::new([1], Ecn::NOT_ECT);
+    while link.flows[0].account.base() < Level::from_fixed(14_000) {
+        link.run(1, waiting(10_000));
+    }
+    link.flows[0].account.paid_at = link.parent.clock + u64::from(link.parent.mean_debt());
+    link.parent.advance(Tally::default(), waiting(140_000)(0), 0, &TIMING);
+    let account = link.flows[0].account;
+    let added = f64::from(account.level(&link.parent).fixed() - account.base().fixed()) / 65_536.0;
+    assert!((0.23..0.27).contains(&added), "{added}");
+}
+
+/// At 20 frames in 10 ms, the 39 frames that TCP has at no price take 20 ms. A wait of 15 ms is then over the target by
+/// 10/35 of the round trip, and by 10/115 of one with an interval. The ratio of those is 3.3.
+#[test]
+fn the_price_of_a_flow_that_heeds_marks_rises_by_its_own_round_trip() {
+    let [marked, dropped] = [Ecn::ECT_0, Ecn::NOT_ECT].map(|field| {
+        let mut link = Link::new([20], field);
+        link.run(500, waiting(0));
+        link.run(20, waiting(15_000));
+        f64::from(link.flows[0].account.base().fixed())
+    });
+    assert!((3.0..4.0).contains(&(marked / dropped)), "{marked} over {dropped}");
+}
+
 #[test]
 fn a_price_of_p_gives_p_signals_for_each_frame_that_has_none() {
     let mut link = Link::new([0], Ecn::NOT_ECT);
@@ -200,11 +227,14 @@ fn a_flow_takes_a_later_lane_at_once_and_an_earlier_one_after_a_silence() {
         (70, 200, true, Lane::Standing),
         (160, 200, false, Lane::Standing),
         (270, 1_200, false, Lane::Short),
-        (1_200, 1_200, false, Lane::Steady),
+        // A silence makes no flow steady.
+        (5_000, 1_200, false, Lane::Short),
     ] {
         meet(&mut account, flow, at_ms, &parent);
         assert_eq!(account.choose_lane(bytes, owes, 16_000), lane, "at {at_ms} ms");
     }
+    (5_030..6_200).step_by(30).for_each(|at_ms| _ = meet(&mut account, flow, at_ms, &parent));
+    assert_eq!(account.choose_lane(1_200, false, 16_000), Lane::Steady);
 }
 
 #[test]

@@ -24,11 +24,12 @@ const BOOKED_BITS: u32 = 16;
 /// A CPU books no less at once. A fast node's calendar is then written for one packet in dozens, and even
 /// 32 CPUs together hold back only a hundredth of 100 ms.
 const LEAST_BOOKING_NS: u64 = SLOT_NS / 64;
-/// So much of a node's time may leave ahead of its booking, and wait in the node's own buffer.
-const LOAN_NS: u64 = 2_000_000;
+/// So much of a node's time may leave ahead of its booking, and wait in the node's own buffer. As much again is lent
+/// while that is being paid back.
+const LOAN_NS: u64 = 1_000_000;
 /// A full node is usually booked for this long.
 pub(crate) const USUAL_WAIT_NS: u64 = 10_000_000;
-/// The share of a node's capacity that is booked. The loan and the bunching in a slot each add up to 2% in 100 ms,
+/// The share of a node's capacity that is booked. The loans and the bunching in a slot each add up to 2% in 100 ms,
 /// so the node then carries at most 101%.
 pub const BOOKED_SHARE: f64 = 0.97;
 
@@ -148,8 +149,8 @@ impl Calendar {
     }
 }
 
-/// A loan of `time_ns` is paid back when its booking comes and goes unused, which is in `wait_ns`. So that the
-/// whole loan is out at most once, a part of it counts for that part of the wait. The least wait keeps loans from
+/// A loan of `time_ns` is paid back when its booking comes and goes unused, which is in `wait_ns`. A part of
+/// the whole loan therefore counts for that part of the wait. The least wait keeps loans from
 /// piling up while a node's wait is growing.
 fn repayment_ns(time_ns: u64, wait_ns: u64) -> u64 {
     time_ns.min(LOAN_NS) * wait_ns.clamp(USUAL_WAIT_NS, SLOTS as u64 * SLOT_NS) / LOAN_NS

@@ -11,7 +11,8 @@ use super::speed::Speed;
 use crate::lane::Lane;
 use crate::params::Params;
 use crate::rule::{
-    self, Allowance, INTERVAL_US, LEAST_TARGET_BYTES, Level, Load, Parent, Queue, Reading, Timing,
+    self, Allowance, FORGOTTEN_MS, INTERVAL_US, LEAST_TARGET_BYTES, Level, Load, Parent, Queue,
+    Reading, Timing,
 };
 use crate::wire::Address;
 
@@ -49,8 +50,6 @@ const QUIET_PARTS: u64 = 4;
 const QUIET_SLACK_NS: u64 = 10_000_000;
 /// A loud one stays so for up to this long, which outlasts the gaps of a bulk flow.
 const LOUD_NS: u64 = 1_000_000_000;
-/// After a silence this long, nothing that the rule has found matters.
-const FORGOTTEN_MS: u32 = 10_000;
 
 /// How many cache lines a table of so many circuits has for its addresses.
 pub fn groups_for(circuits: usize) -> u32 {
@@ -269,7 +268,9 @@ impl Circuit {
         }
         for (lane, clock_ns) in Lane::ALL.into_iter().zip(&mut self.clocks_ns) {
             if (lane as u8) < packet.lane as u8 {
-            } else if *clock_ns <= earliest_ns {
+                continue;
+            }
+            if *clock_ns <= earliest_ns {
                 *clock_ns = earliest_ns.wrapping_add(packet.time_ns);
             } else {
                 add_atomically(clock_ns, packet.time_ns);

@@ -5,6 +5,7 @@ use super::owner::Question;
 use super::recent_drops::RecentDrops;
 use super::visit::Visit;
 use crate::chance::{Hazard, Random};
+use crate::params::fair::COST_BITS;
 use crate::params::{Countdown, Weight};
 use crate::rule::Parent;
 use crate::wire::{Address, Tuple};
@@ -72,7 +73,7 @@ pub struct Handover {
     pub has_share: u32,
 }
 
-/// What the fair price has found for the present packet, kept here for the same reason.
+/// What the rule has found for the present packet, kept here for the same reason.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Share {
@@ -83,6 +84,13 @@ pub struct Share {
     /// The slot of the account that pays for it. That is the flow's own, unless the packet starts the flow.
     pub payer: u32,
     pub host: u32,
+}
+
+impl Share {
+    /// The bytes of its share that the payer gives for `bytes`.
+    pub fn cost_of(&self, bytes: u32) -> u64 {
+        (u64::from(bytes) * u64::from(self.cost)) >> COST_BITS
+    }
 }
 
 /// What L4S has found for the present packet. Each field is 1 or 0.

@@ -24,11 +24,6 @@ pub struct Visit {
     /// Its bytes on the wire, and what it counts for. Those differ under sampling.
     pub bytes: u32,
     pub counted_bytes: u32,
-    /// What each of those costs its payer.
-    pub cost: u32,
-    /// The slots of its flow's account, and of the one that pays for it.
-    pub flow: u32,
-    pub payer: u32,
     /// As a `Lane`.
     pub lane: u32,
     /// Each is 1 or 0. It needs no account; it would wait for too long; every node has room for it or lends that;
@@ -37,6 +32,5 @@ pub struct Visit {
     pub is_late: u32,
     pub may_leave: u32,
     pub was_put_off: u32,
-    reserved: u32,
     pub allowance: Allowance,
 }

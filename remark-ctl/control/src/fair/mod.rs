@@ -9,8 +9,8 @@ use std::time::Duration;
 use remark_common::params::CLASS_ACCOUNTS;
 use remark_common::params::fair::{FairBrief, FairParams, UNIT_COST};
 use remark_common::rule::{
-    self, Allowance, INTERVAL_US, LEAST_TARGET_BYTES, LEVEL_BITS, Level, Load, PARTS_FOR_NEW_FLOWS,
-    Parent, Reading, Tally, Timing, sparse_bytes,
+    self, Allowance, INTERVAL_US, LEAST_TARGET_BYTES, LEVEL_BITS, LONGEST_SAMPLE_NS, Level, Load,
+    PARTS_FOR_NEW_FLOWS, Parent, Reading, Tally, Timing, sparse_bytes,
 };
 
 use crate::class::Class;
@@ -29,8 +29,6 @@ const INTERVAL: Duration = Duration::from_micros(INTERVAL_US as u64);
 const SPARED_ON_DOWNLOAD: f64 = FRAME_BYTES;
 /// The packets of all sources that are new may have this share of the link, if that is more than one flow's.
 const SHARE_OF_NEW_SOURCES: f64 = 0.5;
-/// A sample stands for at most so many seconds of a flow's rate, which is small beside its usual debt.
-const QUANTUM_SECONDS: f64 = 0.00025;
 /// A class's cost stays within this factor of 1.
 const MAX_CLASS_COST: f64 = 64.0;
 /// The fair rate and the loss of held flows are averages over this long.
@@ -146,7 +144,8 @@ impl FairSteering {
         if fairness.fair == Fair::Hosts && self.link.mean_debt() != 0 {
             return 0.0;
         }
-        QUANTUM_SECONDS * self.bytes_per_second / classes.iter().map(cost_of).fold(1.0, f64::max)
+        let bytes = LONGEST_SAMPLE_NS as f64 / 1e9 * self.bytes_per_second;
+        bytes / classes.iter().map(cost_of).fold(1.0, f64::max)
     }
 
     /// For a queue of `delay` seconds. Flows in debt pay at least `given_level`. The classes get their

@@ -150,7 +150,7 @@ fn assert_near(measured: f64, expected: f64, share: f64) {
 }
 
 /// BFD's port is that of control traffic, which a link spares. A flood of short packets starts in the fast lane,
-/// where it can have the node's loan twice within 100 ms.
+/// where it can have all of the node's loan.
 #[test]
 fn no_node_is_over_its_capacity_in_any_100_ms_and_no_flow_is_reordered() {
     for seed in 0..10 {
@@ -158,7 +158,7 @@ fn no_node_is_over_its_capacity_in_any_100_ms_and_no_flow_is_reordered() {
         let nodes: Vec<_> = (0..random.usize(1..=4)).map(|_| 20.0 + 30.0 * random.f64()).collect();
         let circuits: Vec<_> =
             (0..8).map(|_| (2.0 + 20.0 * random.f64(), random.usize(..nodes.len()))).collect();
-        let (short, most) = if seed % 2 == 0 { (600, 1.01) } else { (400, 1.03) };
+        let short = if seed % 2 == 0 { 600 } else { 400 };
         let mut senders: Vec<_> = (0..8).map(call).collect();
         for port in [1, 2, 3, 4, 5, 6, 7, 8, 9, 3_784] {
             // Many start at the same moment.
@@ -179,7 +179,7 @@ fn no_node_is_over_its_capacity_in_any_100_ms_and_no_flow_is_reordered() {
                 .filter(|(it, _)| circuits[usize::from(it.circuit)].1 >= node);
             let (peak, frame) = (peak(under.map(|it| it.1)), f64::from(FULL) * 8e-5);
             assert!(
-                peak <= most * capacity + frame,
+                peak <= capacity * 1.01 + frame,
                 "seed {seed}, node {node}: {peak} of {capacity}"
             );
         }

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use remark_control::Direction;
+
 use super::simulate_household;
 use crate::household::{Household, Kind, named};
 
@@ -24,6 +26,30 @@ fn short_transfers_take_nothing_more_from_a_long_download_than_under_cake() {
 fn a_host_with_one_download_keeps_most_of_its_share_beside_one_with_32() {
     let [remark, cake] = both(&named("busy-host").unwrap(), "least_host");
     assert!(remark > 0.7 * cake, "{remark} against {cake}");
+}
+
+/// The other host's least windows alone would be a queue of 390 ms.
+#[test]
+fn a_host_with_one_upload_keeps_most_of_its_share_of_a_slow_line() {
+    let (mut household, files) = (named("busy-host").unwrap(), tempfile::tempdir().unwrap());
+    let flows = household.sources.iter_mut().filter(|it| matches!(it.kind, Kind::Bulk(_)));
+    flows.for_each(|it| it.direction = Direction::Upload);
+    let options = household.line.options(files.path()).unwrap();
+    let upload = &simulate_household(&household, Some(&options)).unwrap().directions["upload"];
+    assert!(upload["least_host"] > 40.0 && upload["call_p99"] < 10.0, "{upload:?}");
+}
+
+/// Each has a window of about two frames, and is often in a timeout. The call has four fifths of a share.
+#[test]
+fn two_hundred_downloads_keep_neither_each_other_nor_a_call_waiting_longer_than_under_cake() {
+    let mut household = named("flood").unwrap();
+    household.sources.pop();
+    let flow = household.sources.last().unwrap().clone();
+    household.sources.extend(vec![flow; 196]);
+    for figure in ["cubic_delay", "call_p99"] {
+        let [remark, cake] = both(&household, figure);
+        assert!(remark < cake, "{figure}: {remark} against {cake}");
+    }
 }
 
 /// The draw has Cubic and BBR on one host, over 54 ms. Cubic leaves room, which BBR can take. If its
