@@ -120,7 +120,7 @@ impl Goal {
 /// Prints a Markdown table, a row at a time, and fails if a goal is missed.
 pub fn run(shell: &Shell, filter: &str) -> Result<()> {
     if filter == "subscribers" {
-        return test::run_apart(shell, "targets::a_hundred_thousand_subscribers");
+        return test::run_apart(shell, "targets::subscribers");
     }
     let flows = if filter == SOURCES { Ok(()) } else { run_flows(shell, filter) };
     let has_sources = ["", SOURCES].contains(&filter);

@@ -189,6 +189,8 @@ fn a_download_that_goes_past_the_ifb_device_gets_virtual_queues() {
     };
     node.run("tc filter add dev left ingress pref 9 u32 match u32 0 0 flowid :1");
     becomes(false);
+    remark.set("--target 6ms").succeeds();
+    assert!(!is_paced(&remark)[0]);
     node.run("tc filter del dev left ingress pref 9");
     becomes(true);
 }

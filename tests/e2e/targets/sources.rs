@@ -1,4 +1,4 @@
-//! Goals that are too near to what is reached for a test. `cargo xtask targets` reports on them.
+//! The shares and the utilisation that the papers' sources reach.
 
 use crate::sources::{REM_LINK, TWO_LINK_CASES, through_one_link, through_two_links};
 
@@ -36,10 +36,4 @@ fn sources_fill_the_first_of_two_links() {
         let percent = (long + first) / PAYLOAD_BPS * 1e2;
         (format!("utilisation {percent:.1} ≥ 85% {flags}"), percent >= 85.0)
     }));
-}
-
-#[test]
-#[ignore = "needs root: cargo xtask targets"]
-fn a_hundred_thousand_subscribers_load_quickly_and_take_little() {
-    crate::subscribers::measure_at_scale();
 }

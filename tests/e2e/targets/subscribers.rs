@@ -1,0 +1,127 @@
+//! The time and the memory that large tables of subscribers take.
+
+use std::fmt::Write;
+use std::net::{Ipv4Addr, UdpSocket};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use nix::unistd::Pid;
+use serde_json::{Value, json};
+use tempfile::NamedTempFile;
+
+use crate::subscribers::{flag, list, plans};
+use crate::support::*;
+
+/// The daemon's time on a CPU, in seconds, and all the memory of its process and its maps.
+fn usage(pid: u32) -> (f64, f64) {
+    let read = |path: std::path::PathBuf| std::fs::read_to_string(path).unwrap_or_default();
+    let field = |text: &str, key: &str| {
+        text.split(key).nth(1)?.split_whitespace().next()?.parse::<u64>().ok()
+    };
+    let files = std::fs::read_dir(format!("/proc/{pid}/fdinfo"))
+        .unwrap()
+        .map(|it| read(it.unwrap().path()));
+    let maps: std::collections::BTreeMap<_, _> =
+        files.filter_map(|it| field(&it, "map_id:").zip(field(&it, "memlock:"))).collect();
+    // The maps that it has in its own memory must not count twice.
+    let mappings = read(format!("/proc/{pid}/smaps").into());
+    let of_maps: u64 = mappings.split("bpf-map").skip(1).filter_map(|it| field(it, "Rss:")).sum();
+    let resident =
+        (field(&read(format!("/proc/{pid}/status").into()), "VmRSS:").unwrap() - of_maps) * 1024;
+    let clock = nix::time::clock_getcpuclockid(Pid::from_raw(pid.cast_signed())).unwrap();
+    (
+        Duration::from(clock.now().unwrap()).as_secs_f64(),
+        (resident + maps.values().sum::<u64>()) as f64,
+    )
+}
+
+fn address(circuit: u32) -> Ipv4Addr {
+    Ipv4Addr::from_bits(0x6440_0000 + circuit)
+}
+
+/// The files of so many `circuits`, each with an IPv4 address and an IPv6 network, under 1,050 nodes.
+fn table(circuits: u32) -> [NamedTempFile; 2] {
+    let mut rows = String::new();
+    for n in 0..circuits {
+        write!(
+            rows,
+            "{n},Customer number {n},{},{},2001:db8:{:x}:{:x}00::/56,0.01,1,100,20;",
+            n % 1_000,
+            address(n),
+            n >> 8,
+            n & 255
+        )
+        .unwrap();
+    }
+    // Every node is full.
+    let node = |rate: f64, children: Value| json!({"downloadBandwidthMbps": rate, "uploadBandwidthMbps": rate, "children": children});
+    let site = |site: u32| {
+        (
+            format!("site {site}"),
+            node(
+                3.0,
+                (0..20).map(|n| ((20 * site + n).to_string(), node(0.2, json!({})))).collect(),
+            ),
+        )
+    };
+    [plans(&rows), config(&(0..50).map(site).collect::<Value>().to_string())]
+}
+
+fn flags([plans, network]: &[NamedTempFile; 2]) -> String {
+    format!("{} {}", flag("subscribers", plans), flag("network", network))
+}
+
+#[test]
+#[ignore = "needs root: cargo xtask targets subscribers"]
+fn a_million_load_in_ten_seconds() {
+    const CIRCUITS: u32 = 1_000_000;
+    let (chain, table) = (Chain::new(0), table(CIRCUITS));
+    let start = Instant::now();
+    let settings = format!("--upload 100gbit --download 100gbit {}", flags(&table));
+    let remark = chain.receiver().attach("left", &settings);
+    let (load, each) = (start.elapsed().as_secs_f64(), usage(remark.pid()).1 / f64::from(CIRCUITS));
+    println!("load {load:.2} s, {each:.0} bytes a circuit for both directions");
+    assert_eq!(list(chain.receiver(), "left 999999")[0]["name"], "Customer number 999999");
+    assert!(each <= 1_000.0);
+    assert_timed(load < 10.0, load);
+}
+
+#[test]
+#[ignore = "needs root: cargo xtask targets subscribers"]
+fn a_hundred_thousand_load_quickly_and_take_little() {
+    const CIRCUITS: u32 = 100_000;
+    let (chain, table) = (Chain::new(0), table(CIRCUITS));
+    let files = flags(&table);
+    chain.receiver().run("ip route add blackhole 100.64.0.0/10");
+    let start = Instant::now();
+    let remark = chain.attach(0, "egress", &format!("--rate 100gbit --inside destination {files}"));
+    let (load, start) = (start.elapsed().as_secs_f64(), Instant::now());
+    remark.set(&files).succeeds();
+    let reload = start.elapsed().as_secs_f64();
+
+    let socket = chain.sender().enter(|| UdpSocket::bind("0.0.0.0:0").unwrap());
+    let keep_busy = |rounds: u32| {
+        let start = Instant::now();
+        for round in 1..=rounds {
+            (0..CIRCUITS).step_by(10).for_each(|n| {
+                _ = socket.send_to(&[0; 1_000], (address(n + n / 1_000 % 10), 9)).unwrap()
+            });
+            sleep((start + Duration::from_millis(100) * round).duration_since(Instant::now()));
+        }
+        start.elapsed().as_secs_f64()
+    };
+    keep_busy(20);
+    let (before, seconds, (after, bytes)) =
+        (usage(remark.pid()).0, keep_busy(50), usage(remark.pid()));
+    let limited = list(chain.sender(), "right --busiest 10000")
+        .iter()
+        .filter(|it| it["download"]["limited"] == true)
+        .count();
+    let (core, each) = ((after - before) / seconds, bytes / f64::from(CIRCUITS));
+    println!(
+        "load {load:.2} s, reload {reload:.2} s, {each:.0} bytes a circuit, {:.1}% of a core with {limited} limited",
+        core * 1e2
+    );
+    assert!(each <= 1_000.0 && limited == 10_000);
+    assert_timed(load.max(reload) < 2.0 && core < 0.1, (load, reload, core));
+}
