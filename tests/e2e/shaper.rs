@@ -172,7 +172,10 @@ fn the_link_moves_within_a_second_of_any_change() {
 #[ignore = "needs root: cargo xtask test"]
 fn a_mended_shaper_is_woken_by_the_next_packet() {
     let chain = Chain::new(0);
-    let remark = chain.attach(0, "egress", "--rate 10mbit --law pc3 --gamma 1");
+    // A router solicitation would wake the shaper too.
+    chain.sender().run("sysctl -q net.ipv6.conf.right.disable_ipv6=1");
+    // The price rises until the repair, which can take long on a busy machine. It then falls with the rate.
+    let remark = chain.attach(0, "egress", "--rate 200mbit --law pc3 --gamma 1");
     let flow = chain.flow(Family::V4, NOT_ECT);
     remark.signal(Signal::SIGSTOP);
     chain
@@ -182,7 +185,7 @@ fn a_mended_shaper_is_woken_by_the_next_packet() {
     remark.signal(Signal::SIGCONT);
     remark.logs("was changed from outside");
     std::thread::sleep(Duration::from_secs(1));
-    assert!(number(&remark.status()["backlog_bytes"]) > 90_000.0);
+    assert!(chain.sender().root_statistic("right", "backlog") > 90_000.0);
     flow.send(1, 1_000);
     assert_eq!(flow.receive_within(101, DRAIN_TIME), 101);
 }
