@@ -189,8 +189,13 @@ fn a_download_that_goes_past_the_ifb_device_gets_virtual_queues() {
     };
     node.run("tc filter add dev left ingress pref 9 u32 match u32 0 0 flowid :1");
     becomes(false);
-    remark.set("--target 6ms").succeeds();
-    assert!(!is_paced(&remark)[0]);
+    // Without traffic the bypass would be forgotten.
+    let mut change = remark.set("--target 6ms").spawn().unwrap();
+    eventually("the change is made", || {
+        flow.send(20, 1_000);
+        change.try_wait().unwrap().is_some()
+    });
+    assert!(change.wait().unwrap().success() && !is_paced(&remark)[0]);
     node.run("tc filter del dev left ingress pref 9");
     becomes(true);
 }

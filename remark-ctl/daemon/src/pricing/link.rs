@@ -199,6 +199,9 @@ impl PricedLink {
             let mut settings = self.settings().clone();
             settings.handling.pace = self.pace;
             self.controller.retune(as_met(settings, &sight));
+        }
+        // The readings stay when only pacing changes, since they may be what shows the bypass.
+        if sight.queue != self.sight.queue {
             self.monitor.forget_rates();
         }
         self.sight = sight;
